@@ -1,0 +1,1 @@
+"""What every layer stands on: settings, files, progress, threads and vector instructions."""

@@ -1,0 +1,35 @@
+"""What an inspection found. These models are stored in `report.json` as they are."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+from laminoscan.ground.arrays import Triple
+
+Verdict = Literal["accept", "reject", "review"]
+DefectKind = Literal["pore", "inclusion"]
+
+
+class Finding(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class Defect(Finding):
+    id: int  # from 1, largest first
+    kind: DefectKind
+    centre_mm: Triple
+    diameter_mm: float  # of the sphere of equal volume
+    diameter_uncertainty_mm: float  # covers 95 %
+    extent_mm: Triple  # along x, y and z, as it shows in the volume
+    contrast_per_mm: float  # attenuation less that of its surroundings
+    contrast_to_noise: float
+
+
+class Findings(Finding):
+    verdict: Verdict
+    reasons: tuple[str, ...]
+    defects: tuple[Defect, ...]
+    uninspected_percent: float  # of the part inside the volume
+    attenuation_per_mm: float  # of sound material
+    noise_per_mm: float
+    smallest_visible_mm: float | None  # diameter of the smallest pore that this scan could show; None if none
