@@ -1,0 +1,6 @@
+"""A scanner's folder, read view by view as line integrals."""
+
+from laminoscan.scan.opening import open_scan
+from laminoscan.scan.views import Scan
+
+__all__ = ["Scan", "open_scan"]

@@ -1,0 +1,139 @@
+"""What each pixel reads with the tube off and with nothing in the beam."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from laminoscan.errors import InputError
+from laminoscan.ground.arrays import Float32s
+from laminoscan.scan.air import air_level
+from laminoscan.scan.folder import Listing, counted, some_names
+from laminoscan.scan.images import ImageReader, Pixels
+from laminoscan.scan.levels import block_levels, pixel_noise
+
+_DEAD_SHARE = 0.02  # of the beam; a pixel that shows less in the flats measures nothing
+_BEAM_TO_NOISE = 3
+_FLAT_SPREAD = 0.25  # of the beam; far more than a tube drifts
+_DARK_SPREAD = 0.05
+_LEAST_TRANSMISSION = 1e-6
+_AIR_VIEWS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class FlatField:
+    dark: Float32s
+    beam: Float32s  # above the dark; NaN where a pixel is dead
+    beam_level: float
+    dark_noise: float  # of one pixel in one image; 0 if unknown
+    origin: str  # where the beam's level came from, for messages
+    notes: tuple[str, ...]
+
+    def signal(self, pixels: Pixels) -> Float32s:
+        """A new C-contiguous image of values above the dark."""
+        return _above(pixels, self.dark)
+
+    def line_integrals(self, pixels: Pixels) -> Float32s:
+        """-ln(transmission). A pixel at or under the dark counts as the weakest signal that could be told from it."""
+        weakest = max(self.dark_noise / 2, _LEAST_TRANSMISSION * self.beam_level, 0.5 * (pixels.dtype.kind != "f"))
+        values = self.signal(pixels)
+        np.maximum(values, np.float32(weakest), out=values)
+        np.divide(self.beam, values, out=values)
+        return np.log(values, out=values)
+
+
+def measure_flat_field(folder: Path, listing: Listing, reader: ImageReader, given_level: float | None) -> FlatField:
+    dark, dark_levels = _mean(listing.darks, reader)
+    notes = [] if listing.darks else ["There are no darks, so a pixel is taken to read 0 with the tube off."]
+    if listing.flats:
+        beam, level = _beam_in_flats(folder, listing.flats, reader, dark, dark_levels, listing.darks)
+        origin = f"the flats ({some_names(listing.flats, 2)})"
+        if given_level is not None:
+            notes.append("The recipe's open_beam_level is not used, since the scan has flats.")
+    elif given_level is not None:
+        beam = np.float32(given_level) - dark
+        level, origin = _bright_level(beam), f"open_beam_level = {given_level:g}"
+        if not level > 0:
+            raise InputError(f"{folder}: its darks are brighter than {origin}. Give the value of a pixel in air.")
+        notes.append(f"There are no flats; the open beam's level of {given_level:g} is the recipe's.")
+    else:
+        level, origin = _beam_in_air(folder, listing.views, reader, dark), "the air in the other views"
+        beam = np.where(np.isnan(dark), dark, np.float32(level))
+        notes.append(f"There are no flats; the open beam's level of {level:.5g} was measured beside the part.")
+
+    dead = ~(beam > _DEAD_SHARE * level)
+    beam[dead] = np.nan
+    if dead.any():
+        notes.append(f"Left out {counted(int(dead.sum()), 'pixel')} that showed no beam.")
+    return FlatField(dark, beam, level, _dark_noise(listing.darks, reader), origin, tuple(notes))
+
+
+def _above(pixels: Pixels, dark: Float32s | float) -> Float32s:
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = np.subtract(pixels, dark, dtype=np.float32, order="C")
+    if pixels.dtype.kind == "f":
+        values[np.isinf(values)] = np.nan
+    return values
+
+
+def _bright_level(image: Float32s) -> float:
+    """The level of the lit area, of which a collimator may leave little."""
+    return float(np.quantile(np.nan_to_num(block_levels(image)), 0.95))
+
+
+def _mean(paths: Sequence[Path], reader: ImageReader) -> tuple[Float32s, list[float]]:
+    """The mean image, which is 0 for no files, and the level of each."""
+    total, levels = np.zeros(reader.shape), []
+    for path in paths:
+        image = _above(reader.read(path), 0.0)
+        total += image
+        levels.append(_bright_level(image))
+    return (total / max(len(paths), 1)).astype(np.float32), levels
+
+
+def _dark_noise(darks: Sequence[Path], reader: ImageReader) -> float:
+    """One dark alone cannot tell noise from the panel's fixed pattern."""
+    if len(darks) < 2:
+        return 0.0
+    return pixel_noise(_above(reader.read(darks[0]), _above(reader.read(darks[1]), 0.0))) / 2**0.5
+
+
+def _beam_in_flats(
+    folder: Path,
+    flats: Sequence[Path],
+    reader: ImageReader,
+    dark: Float32s,
+    dark_levels: Sequence[float],
+    darks: Sequence[Path],
+) -> tuple[Float32s, float]:
+    flat, flat_levels = _mean(flats, reader)
+    beam = flat - dark
+    level = _bright_level(beam)
+    if not level > _BEAM_TO_NOISE * pixel_noise(beam):
+        raise InputError(
+            f"{folder}: the flats ({some_names(flats, 2)}) show no beam{' above the darks' if darks else ''}. "
+            "Take the flats with the tube on and no part in the beam, and the darks with the tube off."
+        )
+    for path, own in zip(darks, dark_levels, strict=True):
+        if own - min(dark_levels) > _DARK_SPREAD * level:
+            raise InputError(f"{path}: is far brighter than the other darks. Remove it, or take it with the tube off.")
+    usual = float(np.quantile(flat_levels, 0.5, method="higher"))
+    for path, own in zip(flats, flat_levels, strict=True):
+        if abs(own - usual) > _FLAT_SPREAD * level:
+            raise InputError(
+                f"{path}: reads {own:.5g} where the other flats read {usual:.5g}. "
+                "Remove it, or take all flats with the tube on and with the views' exposure."
+            )
+    return beam, level
+
+
+def _beam_in_air(folder: Path, views: Sequence[Path], reader: ImageReader, dark: Float32s) -> float:
+    sample = np.unique(np.linspace(0, len(views) - 1, _AIR_VIEWS).round().astype(int))
+    level = air_level([block_levels(_above(reader.read(views[index]), dark)) for index in sample])
+    if level is None:
+        raise InputError(
+            f"{folder}: has no flats, and its views show no air beside the part, so the open beam's level is unknown. "
+            "Add images of the open beam named flat*.tif, or set open_beam_level under [scan] in the recipe."
+        )
+    return level
