@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from laminoscan.errors import InputError
 from laminoscan.geometry.vector_file import read_vectors
 from laminoscan.geometry.views import Geometry
 from laminoscan.ground.arrays import Floats
@@ -182,6 +183,10 @@ class Vectors(Settings):
 
     def geometry(self) -> Geometry:
         vectors = read_vectors(self.file, views=self.views, pixel_mm=self.detector.pixel_mm)
+        try:
+            Geometry(vectors, rows=self.detector.rows, columns=self.detector.columns)
+        except InputError as error:
+            raise InputError(f"{self.file}: {error}") from None
         return self.detector._misaligned(vectors)
 
 

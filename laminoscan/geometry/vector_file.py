@@ -1,12 +1,107 @@
-"""Files of ASTRA `cone_vec` rows."""
+"""Files of ASTRA `cone_vec` rows, as NumPy, MATLAB and spreadsheets save them."""
 
+import io
+import math
+import re
 from pathlib import Path
 
 import numpy as np
 
+from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Floats
+from laminoscan.ground.textfile import read_bytes, read_text
+
+_WHAT = "file of vectors"
+_MAX_BYTES = 64_000_000
+_LAYOUT = (
+    "Give 12 numbers for each view: x, y and z of the source, the detector centre, the column step and the row step."
+)
+_COMMENT = re.compile(r"#|%|//")
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+# Wide enough for steps rounded to four digits; at 2,000 columns it is a pixel at each edge.
+_PIXEL_TOLERANCE = 1e-3
 
 
 def read_vectors(path: Path, *, views: int | None = None, pixel_mm: float | None = None) -> Floats:
-    """(views, 12)."""
-    return np.load(path, allow_pickle=False) if path.suffix == ".npy" else np.loadtxt(path, ndmin=2)
+    """(views, 12), from a text or `.npy` file. `views` and `pixel_mm`, if given, must agree with it."""
+    vectors = _from_npy(path) if path.suffix.lower() == ".npy" else _from_text(path)
+    if views is not None and len(vectors) != views:
+        raise InputError(
+            f"{path}: holds {len(vectors)} views, but the geometry file says views = {views}. Correct one of them."
+        )
+    source, centre, u, v = vectors.reshape(-1, 4, 3).swapaxes(0, 1)
+    column_mm, row_mm, distance_mm = np.linalg.norm([u, v, centre - source], axis=2)
+    if (coarse := np.maximum(column_mm, row_mm) > distance_mm).any():
+        raise InputError(
+            f"{path}: in view {coarse.argmax() + 1} a pixel is wider than the detector is far from the source, "
+            f"so the columns are in another order. {_LAYOUT}"
+        )
+    if pixel_mm is not None and (differs := np.abs(column_mm / pixel_mm - 1) > _PIXEL_TOLERANCE).any():
+        raise InputError(
+            f"{path}: the column step of view {differs.argmax() + 1} is {column_mm[differs.argmax()]:.6g} mm long, but "
+            f"the geometry file says pixel_mm = {pixel_mm:g}. Give the vectors in mm, with steps one pixel long."
+        )
+    return vectors
+
+
+def _from_npy(path: Path) -> Floats:
+    stream = io.BytesIO(read_bytes(path, _WHAT, _MAX_BYTES))
+    try:
+        array = np.lib.format.read_array(stream, allow_pickle=False)
+    except Exception:  # NumPy's header parser lets errors of many types through
+        raise InputError(
+            f"{path}: is no whole .npy file of plain numbers. Save a float array with numpy.save."
+        ) from None
+    if array.dtype.kind not in "fiu" or array.size == 0 or array.shape[1:] not in ((12,), (4, 3)):
+        raise InputError(
+            f"{path}: holds {array.dtype} of shape {array.shape}, not numbers of shape (views, 12). {_LAYOUT}"
+        )
+    return array.astype(np.float64).reshape(-1, 12)
+
+
+def _from_text(path: Path) -> Floats:
+    rows: list[list[float]] = []
+    first_with: dict[str, str] = {}
+    for number, line in enumerate(read_text(path, _WHAT, _MAX_BYTES).split("\n"), start=1):
+        fields = _fields(line)
+        if not fields or (not rows and _is_heading(fields)):
+            continue
+        rows.append([_value(field, f"{path}: line {number}") for field in fields])
+        if len(fields) != 12:
+            raise InputError(f"{path}: line {number} has {len(fields)} numbers. {_LAYOUT}")
+        for mark in ".,":
+            if mark not in first_with and (marked := [field for field in fields if mark in field]):
+                first_with[mark] = f"{marked[0]} on line {number}"
+    if len(first_with) == 2:
+        raise InputError(
+            f"{path}: has both {first_with['.']} and {first_with[',']}. Use one decimal mark, and none for thousands."
+        )
+    if not rows:
+        raise InputError(f"{path}: holds no line of numbers. {_LAYOUT}")
+    return np.array(rows)
+
+
+def _fields(line: str) -> list[str]:
+    """Commas part the numbers unless something else already does; then they are decimal marks."""
+    line = _COMMENT.split(line, maxsplit=1)[0].replace("−", "-")
+    line = re.sub(r'"\s*([^",]*),([^",]*?)\s*"', r"\1.\2", line)
+    line = re.sub(r"""["'\[\]()]""", " ", line).strip().strip(",;| \t")
+    if re.search("[;|]", line):
+        return [field.strip() for field in re.split("[;|]", line)]
+    spaced = line.split()
+    if "," not in line or (len(spaced) > line.count(",") and not re.search(r",\s|\s,", line)):
+        return spaced
+    return [field.strip() for field in line.split(",")]
+
+
+def _is_heading(fields: list[str]) -> bool:
+    """A title or the columns' names. A damaged first view is mostly numbers, and must not be skipped as one."""
+    numbered = [[str(first + column) for column in range(12)] for first in (0, 1)]
+    numbers = sum(bool(_NUMBER.fullmatch(field)) for field in fields)
+    return fields in numbered or (numbers < 6 and any(re.match(r"(?!nan$|inf$)[^\W\d]", f, re.I) for f in fields))
+
+
+def _value(field: str, where: str) -> float:
+    if _NUMBER.fullmatch(field) and math.isfinite(value := float(field.replace(",", "."))):
+        return value
+    raise InputError(f"{where} has {repr(field[:40]) if field else 'an empty cell'} in place of a number. {_LAYOUT}")

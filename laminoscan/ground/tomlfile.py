@@ -1,0 +1,176 @@
+"""From a TOML file to a validated model, with errors that name the file, the key, the cause and the cure."""
+
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from laminoscan.errors import InputError
+from laminoscan.ground.schema import Table, as_toml, describe
+from laminoscan.ground.settings import Settings
+from laminoscan.ground.textfile import read_text
+
+Model = TypeVar("Model", bound=Settings)
+
+_MAX_PROBLEMS = 10
+_UNIT = re.compile(r"_(mm|um|µm|nm|cm|m|in|inch|deg|degrees|rad|radians|px|pixels|percent)$")
+# What a line that TOML refuses looks like, and the cure. The first match counts.
+_SYNTAX_CURES = (
+    (r"[“”„‘’]", 'Use straight quotes (").'),  # noqa: RUF001
+    (r"[\xa0\u200b\u202f−–]", "It holds a special space or dash, as word processors write; type the line anew."),
+    (r'"[^"]*\\', "Write a path with / or put it in single quotes."),
+    (r"=\s*[-+]?\d+,\d", "Write decimals with a point, and lists in [brackets]."),
+    (r"[=\[,]\s*[-+]?\.\d|\d\.\s*($|[,\]])", "Write a digit on both sides of a decimal point."),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r"=\s*[-+]?[\d.]+\s*(mm|um|µm|deg|°|px|%)", "Leave the unit out: it is in the key's name."),
+    (r"=\s*[^\W\d]", 'Put text in "quotes".'),
+    (r"", "Write one key = value or one [table] on a line, and close each quote and bracket."),
+)
+
+
+def read_table(path: Path, what: str, newest_format: int) -> dict[str, Any]:
+    """The keys of a file whose `format` this release reads. `what` names the file in messages, as in "recipe"."""
+    text = read_text(path, what)
+    try:
+        table = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: {_syntax_problem(text, str(error))}") from None
+    version = table.get("format")
+    if version is None:
+        raise InputError(f"{path}: the key format is missing. Begin a {what} with the line format = {newest_format}.")
+    if type(version) is not int or version < 1:
+        raise InputError(
+            f"{path}: format = {_shown(version)} is no format of a {what}. Write format = {newest_format}."
+        )
+    if version > newest_format:
+        raise InputError(
+            f"{path}: has format {version}, from a newer release; this one reads up to format {newest_format}. "
+            "Upgrade laminoscan."
+        )
+    return table
+
+
+def validate(model: type[Model], table: dict[str, Any], path: Path, hints: Mapping[str, str] | None = None) -> Model:
+    """The model of a table read from `path`. `hints` say what to do about keys that belong to other models."""
+    try:
+        return model.model_validate(table, context={"folder": path.absolute().parent})
+    except ValidationError as error:
+        problems = _problems(describe(model), table, error, hints or {})
+    if len(problems) == 1:
+        raise InputError(f"{path}: {problems[0]}")
+    lines = "".join(f"\n  - {problem}" for problem in problems[:_MAX_PROBLEMS])
+    raise InputError(f"{path}: {len(problems)} things to mend, starting with:{lines}")
+
+
+def closest(word: str, choices: Iterable[str]) -> str | None:
+    """The choice that was probably meant, whatever its case and unit."""
+    by_spelling = {choice.lower(): choice for choice in choices}
+    word = word.lower()
+    same_stem = [choice for choice in by_spelling if _stem(choice) == _stem(word)]
+    matches = same_stem or get_close_matches(word, by_spelling, n=1, cutoff=0.65)
+    return by_spelling[matches[0]] if matches else None
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """A question to append to a message, or nothing."""
+    match = closest(word, choices)
+    return f' Did you mean "{match}"?' if match else ""
+
+
+def _stem(key: str) -> str:
+    return _UNIT.sub("", key.replace("-", "_"))
+
+
+def _shown(value: Any) -> str:
+    text = "a table" if isinstance(value, dict) else as_toml(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def _syntax_problem(text: str, message: str) -> str:
+    lines = text.split("\n")
+    found = re.search(r"at line (\d+)", message)
+    number = int(found[1]) if found else len(text.rstrip().split("\n"))
+    line = lines[number - 1].strip(" \t")[:120]
+    if re.search("overwrite|twice", message):
+        cure = "It is given twice; keep one. Only a [[table]] in double brackets may be repeated."
+    else:
+        cure = next(cure for pattern, cure in _SYNTAX_CURES if re.search(pattern, line.partition(" #")[0]))
+    return f"line {number} is not valid TOML ({message.partition(' (at ')[0]}): `{line}`. {cure}"
+
+
+def _problems(root: Table, written: dict[str, Any], error: ValidationError, hints: Mapping[str, str]) -> list[str]:
+    problems: dict[tuple[str, str], str] = {}
+    missing: dict[tuple[str, str], str] = {}
+    meant: set[str] = set()
+    for detail in error.errors():
+        table, values, where, name = _locate(root, written, detail["loc"])
+        key, at = table.keys.get(name), f" in {where}" if where else ""
+        if detail["type"] == "value_error":
+            cause = detail["msg"].removeprefix("Value error, ")
+            place = f"{name}{at}" if name else where
+            problem = f"{place}{': ' if place else ''}{cause}{'' if cause.endswith(('.', '?')) else '.'}"
+        elif key is None and not name:
+            problem = f"{where}: {detail['msg']}."
+        elif key is None:
+            cure, right_name = (hints[name], name) if name in hints else _cure_unknown(root, table, name)
+            meant.add(right_name)
+            problem = f"unknown {'table' if isinstance(values[name], dict) else 'key'} {name}{at}. {cure}"
+        elif name not in values:
+            missing[where, name] = (
+                f"{key.table.heading} is missing. Add it, with "
+                f"{', '.join(inner.name for inner in key.table.keys.values() if inner.required)}."
+                if key.table
+                else f"{name} is missing{at}. Add it: {key.accepts}. {key.description}".strip()
+            )
+            continue
+        else:
+            value = values[name]
+            guess = did_you_mean(value, re.findall(r'"(.+?)"', key.accepts)) if isinstance(value, str) else ""
+            problem = f"{name}{at} is {_shown(value)}. It must be {key.accepts}.{guess}"
+            if key.table and isinstance(value, dict | list):
+                problem = f"{name}{at} is written wrongly. Put its keys below the line {key.table.heading}."
+        problems.setdefault((where, name), problem)
+    # A misspelt key is one mistake, though it also leaves the right key missing.
+    return [*problems.values(), *(problem for (_, name), problem in missing.items() if name not in meant)]
+
+
+def _locate(table: Table, values: Any, steps: tuple[int | str, ...]) -> tuple[Table, Any, str, str]:
+    """Follow an error to its table: the schema, what was written there, its heading, and the key at fault if any."""
+    where, waiting = "", list(steps)
+    while waiting:
+        name = str(waiting.pop(0))
+        key = table.keys.get(name)
+        if key is None and name not in values:
+            continue  # the tag of a union's member
+        if key is None or key.table is None:
+            return table, values, where, name
+        inner, heading = values.get(name), key.table.heading
+        if heading.startswith("[["):
+            if not waiting or not isinstance(index := waiting.pop(0), int):
+                return table, values, where, name
+            inner, heading = inner[index], f"{heading} number {index + 1}"
+        if not isinstance(inner, dict):
+            return table, values, where, name
+        table, values, where = key.table, inner, heading
+    return table, values, where, ""
+
+
+def _cure_unknown(root: Table, table: Table, name: str) -> tuple[str, str]:
+    """What to do about a key that `table` lacks, and the key that was meant."""
+    homes = {key: [home for home in root.walk() if key in home.keys] for other in root.walk() for key in other.keys}
+    match = name if name in homes else closest(name, table.keys) or closest(name, homes)
+    if match is None:
+        return f"Remove it, or use one of: {', '.join(table.keys)}.", ""
+    key = (table if match in table.keys else homes[match][0]).keys[match]
+    question = f"Did you mean {key.table.heading if key.table else match}?"
+    given_unit, right_unit = _UNIT.search(name), _UNIT.search(match)
+    if given_unit and right_unit and given_unit[1] != right_unit[1]:
+        question += f" Its value is in {right_unit[1]}."
+    if match in table.keys or key.table:
+        return question, match
+    places = " or ".join(home.heading or "the top of the file, above the first table" for home in homes[match])
+    return f"{'' if match == name else question + ' '}Move it to {places}.", match

@@ -1,0 +1,28 @@
+"""The recipe's schema: each step's settings, put together."""
+
+from pydantic import Field
+
+from laminoscan.ground.settings import Settings
+from laminoscan.inspection.settings import DetectionSettings, Rule
+from laminoscan.part import PartSettings
+from laminoscan.reconstruction.settings import ReconstructionSettings
+from laminoscan.scan.settings import ScanSettings
+from laminoscan.volume import VolumeSettings
+
+FORMAT = 1
+
+
+class Recipe(Settings):
+    """How one kind of part is reconstructed and judged."""
+
+    format: int = Field(FORMAT, ge=1, le=FORMAT, description="Version of the file's layout.")
+    name: str = Field(min_length=1, description="The title of reports.")
+    geometry: str = Field(
+        min_length=1, description="A geometry file, relative to the recipe, or the name of a shipped geometry."
+    )
+    scan: ScanSettings = Field(default_factory=ScanSettings)
+    part: PartSettings = Field(default_factory=PartSettings)
+    volume: VolumeSettings
+    reconstruction: ReconstructionSettings = Field(default_factory=ReconstructionSettings)
+    detection: DetectionSettings = Field(default_factory=DetectionSettings)
+    rule: tuple[Rule, ...] = ()
