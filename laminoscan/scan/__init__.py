@@ -1,6 +1,6 @@
 """A scanner's folder, read view by view as line integrals."""
 
 from laminoscan.scan.opening import open_scan
-from laminoscan.scan.views import Scan
+from laminoscan.scan.views import Scan, scan_name
 
-__all__ = ["Scan", "open_scan"]
+__all__ = ["Scan", "open_scan", "scan_name"]

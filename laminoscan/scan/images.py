@@ -52,7 +52,9 @@ class ImageReader:
             cause = error.strerror or error
             raise InputError(f"{path}: cannot be read ({cause}). Check the file and the right to read it.") from None
         except Exception as error:  # each codec has exceptions of its own
-            raise InputError(f"{path}: is cut off, damaged or no TIFF image. Copy it again from the scanner.") from error
+            raise InputError(
+                f"{path}: is cut off, damaged or no TIFF image. Copy it again from the scanner."
+            ) from error
 
     @staticmethod
     def _check_layout(path: Path, file: Any, page: Any) -> None:

@@ -47,6 +47,11 @@ class Scan:
                 f"{path}: is blank; it shows no beam through the part. Check that the tube was on, "
                 "raise the exposure if the part is too thick, and take the scan again."
             )
+        if (rows := self._unfilled_rows(pixels)) > 1:
+            raise InputError(
+                f"{path}: is partly blank; {rows} lines hold only zeros where the beam should show. "
+                "Copy it again, once the scanner has finished writing."
+            )
         if (brightness := math.exp(-np.quantile(levels, 0.1))) > _TOO_BRIGHT:
             raise InputError(
                 f"{path}: is {brightness:.3g} times as bright as {self._flat_field.origin}, which no part can cause. "
@@ -61,6 +66,15 @@ class Scan:
             return False
         beam = self._flat_field.beam
         return bool(pixels.dtype.kind != "f" or np.nanmin(beam) != np.nanmax(beam))
+
+    def _unfilled_rows(self, pixels: Pixels) -> int:
+        """Stored lines of nothing but zeros, as a frame has that was only partly transferred."""
+        beam, dark = self._flat_field.beam, self._flat_field.dark
+        if self._reader.transpose:
+            pixels, beam, dark = pixels.T, beam.T, dark.T
+        empty = ~pixels.any(axis=1)
+        # Only a pixel with a dark level cannot truly read 0; any other may lie behind something thick.
+        return int((((dark[empty] > 0) & ~np.isnan(beam[empty])).mean(axis=1) > 0.9).sum())
 
     def _is_unlit(self, index: int, pixels: Pixels, thinnest: float) -> bool:
         if thinnest <= _DARK_INTEGRAL:

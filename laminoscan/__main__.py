@@ -1,0 +1,6 @@
+"""`python -m laminoscan`."""
+
+from laminoscan.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,56 @@
+"""The list of commands, and the program's start and end."""
+
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from laminoscan import __version__
+from laminoscan.cli import check, demo, new, reconstruct, run
+from laminoscan.cli.status import Status, explain
+from laminoscan.cli.text import say, show, tolerate_any_character
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Exit status: 0 accept or done, 3 reject, 4 review, 2 bad input, 1 a fault in laminoscan.",
+)
+for command in (demo.demo, new.new, check.check, run.run, reconstruct.reconstruct):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        show(f"laminoscan {__version__}")
+        raise typer.Exit
+
+
+@app.callback(invoke_without_command=True)
+def _start(
+    context: typer.Context,
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version and exit.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """X-ray laminography of flat parts, from the scanner's folder to a verdict. New here? Try: laminoscan demo"""
+    if context.invoked_subcommand is None:
+        show(*context.get_help().splitlines())
+
+
+def main() -> None:
+    tolerate_any_character()
+    # A scheduler's stop then clears away unfinished work, as Ctrl-C does.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        app(prog_name="laminoscan")
+    except SystemExit as end:
+        if end.code == Status.INTERRUPTED:
+            say("Stopped. Finished results are kept, and nothing is left half written.")
+        raise
+    except Exception as error:
+        sys.exit(explain(error))
+    finally:
+        signal.signal(signal.SIGTERM, previous)

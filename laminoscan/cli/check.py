@@ -1,0 +1,60 @@
+"""`laminoscan check`."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from laminoscan.cli.arguments import RecipeArgument
+from laminoscan.cli.progress import showing_progress
+from laminoscan.cli.text import show
+
+if TYPE_CHECKING:
+    from laminoscan.pipeline import Plan
+    from laminoscan.recipe import LoadedRecipe
+
+
+def check(
+    recipe: RecipeArgument,
+    scan: Annotated[Path | None, typer.Argument(metavar="[SCAN]", help="A scan folder to check as well.")] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the geometry and the plan as JSON.")] = False,
+) -> None:
+    """Check a recipe and a scan, and say what a run needs."""
+    from laminoscan.geometry.file import trajectory_table
+    from laminoscan.recipe import load_recipe
+
+    loaded = load_recipe(recipe)
+
+    from laminoscan import pipeline
+
+    with showing_progress() as on_progress:
+        plan = pipeline.check(loaded, scan, on_progress=on_progress)
+    if as_json:
+        found = {"geometry": trajectory_table(loaded.trajectory), "plan": dataclasses.asdict(plan)}
+        show(*json.dumps(found, indent=2).splitlines())
+    else:
+        ready = "The recipe is ready to run." if scan is None else "The recipe and the scan are ready to run."
+        show(*_describe(loaded, plan), ready)
+
+
+def _describe(loaded: LoadedRecipe, plan: Plan) -> list[str]:
+    rows, columns = loaded.geometry.detector_shape
+    grid = loaded.grid
+    facts = [
+        ("Recipe", loaded.recipe.name),
+        ("Geometry", f"{loaded.trajectory.kind}, {len(loaded.geometry)} views of {columns} columns x {rows} rows"),
+        ("Magnification", f"{plan.magnification:.3g}, so a pixel is {plan.pixel_at_part_mm:.3g} mm at the part"),
+        ("Volume", f"{' x '.join(map(str, grid.shape[::-1]))} voxels of {grid.voxel_mm[0]:g} mm"),
+        ("Covered", f"{plan.covered_percent:.1f} % of the volume"),
+        ("Memory", f"{_bytes(plan.memory_bytes)} of {_bytes(plan.available_bytes)} available"),
+        *(("Note", note) for note in plan.notes),
+    ]
+    return [f"{label:<15}{fact}" for label, fact in facts]
+
+
+def _bytes(count: int) -> str:
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{max(count / 1e6, 1):.0f} MB"

@@ -1,0 +1,78 @@
+"""`laminoscan run`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from laminoscan.cli.arguments import RecipeArgument
+from laminoscan.cli.progress import showing_progress
+from laminoscan.cli.status import Status, explain, gravest
+from laminoscan.cli.text import show
+
+if TYPE_CHECKING:
+    from laminoscan.pipeline import Result
+
+_MOST_REASONS = 10
+
+
+def run(
+    recipe: RecipeArgument,
+    scans: Annotated[list[Path], typer.Argument(metavar="SCAN...", help="One or more scan folders.")],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Gets a folder of results for each scan.")],
+) -> None:
+    """Inspect scans, and write verdicts and reports.
+
+    A bad scan does not stop the others. The exit status is the first that occurs of 1 (a fault in laminoscan),
+    2 (bad input), 3 (reject), 4 (review) and 0 (accept).
+    """
+    from laminoscan.recipe import load_recipe
+
+    loaded = load_recipe(recipe)
+
+    from laminoscan import pipeline
+    from laminoscan.scan import scan_name
+
+    several = len(scans) > 1
+    if several:
+        pipeline.check(loaded)  # so that a bad recipe is named once, and not for each scan
+    statuses = []
+    for scan in scans:
+        name = scan_name(scan)
+        try:
+            with showing_progress(name if several else "") as on_progress:
+                result = pipeline.inspect_scan(loaded, scan, out, on_progress=on_progress)
+        except Exception as error:
+            statuses.append(explain(error))
+            if several:
+                show(f"{name}: NOT INSPECTED")
+        else:
+            statuses.append(Status[result.report.verdict.upper()])
+            show_result(name, result)
+    if several:
+        show(_tally(statuses))
+    raise typer.Exit(int(gravest(statuses)))
+
+
+def show_result(name: str, result: Result) -> None:
+    report = result.report
+    defects = len(report.defects)
+    reasons = list(report.reasons[:_MOST_REASONS])
+    if len(report.reasons) > _MOST_REASONS:
+        reasons.append(f"and {len(report.reasons) - _MOST_REASONS} more in the report")
+    show(
+        f"{name}: {report.verdict.upper()} ({defects or 'no'} defect{'' if defects == 1 else 's'})",
+        *(f"  {reason}" for reason in reasons),
+        f"  Report: {(result.folder / 'report.html').absolute()}",
+    )
+
+
+def _tally(statuses: list[Status]) -> str:
+    counts = Counter(statuses)
+    return (
+        f"{len(statuses)} scans: {counts[Status.ACCEPT]} accepted, {counts[Status.REJECT]} rejected, "
+        f"{counts[Status.REVIEW]} to review, {counts[Status.BAD_INPUT] + counts[Status.FAULT]} not inspected"
+    )
