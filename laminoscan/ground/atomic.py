@@ -1,0 +1,167 @@
+"""Files and folders that appear whole or not at all, and never in place of an earlier one."""
+
+import errno
+import os
+import secrets
+import shutil
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from itertools import count
+from pathlib import Path
+
+from laminoscan.errors import InputError
+
+_NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
+# On Windows a virus scanner or the indexer holds fresh files open for a moment, and that blocks a rename.
+_RETRY_PAUSES_S = (0.05, 0.2, 0.5, 1.0, 2.0) if sys.platform == "win32" else ()
+
+
+@dataclass
+class NewFolder:
+    temporary: Path  # write here
+    final: Path = field(init=False)  # set when the block has ended well
+
+
+@contextmanager
+def new_file(path: Path) -> Iterator[Path]:
+    """Yield a hidden path with the same suffix, not yet made. What is written there becomes `path` on success."""
+    temporary = path.parent / f"{_hidden_name()}{path.suffix}"
+    with _blame_the_place(path):
+        if _is_taken(path):
+            raise InputError(f"{path}: already exists, and is never overwritten. Choose another name, or move it away.")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        temporary.touch(exist_ok=False)
+        temporary.unlink()
+    try:
+        with _blame_the_disk(path, temporary):
+            yield temporary
+        with _blame_the_place(path):
+            _flush(temporary)
+            try:
+                _publish_file(temporary, path)
+            except FileExistsError:
+                raise InputError(f"{path}: another program wrote it meanwhile. Choose another name.") from None
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+@contextmanager
+def new_folder(parent: Path, name: str) -> Iterator[NewFolder]:
+    """Yield a hidden folder in `parent`. On success it becomes `name`, or the first free of `name-2`, `name-3`..."""
+    if name in ("", "..") or Path(name).name != name:
+        raise InputError(f"{name!r} cannot name a folder in {parent}. Use a plain name, with no path in it.")
+    folder = NewFolder(parent / _hidden_name())
+    with _blame_the_place(parent):
+        parent.mkdir(parents=True, exist_ok=True)
+        _is_taken(parent / name)  # raises for a name that this file system cannot hold
+        folder.temporary.mkdir()  # not mkdtemp, whose 0700 would lock colleagues out of the result
+    try:
+        with _blame_the_disk(parent, folder.temporary):
+            yield folder
+        with _blame_the_place(parent):
+            for path in folder.temporary.rglob("*"):
+                if path.is_file():
+                    _flush(path)
+            folder.final = _publish_folder(folder.temporary, name)
+    finally:
+        shutil.rmtree(folder.temporary, ignore_errors=True)
+
+
+def _hidden_name() -> str:
+    return f".laminoscan-partial-{secrets.token_hex(6)}"
+
+
+def _is_taken(path: Path) -> bool:
+    try:
+        path.lstat()
+    except FileNotFoundError:
+        return False
+    return True
+
+
+def _flush(path: Path) -> None:
+    """Without this, a power cut can keep the new name and lose the content."""
+    with path.open("r+b") as file:
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some shares cannot
+                raise
+
+
+def _rename(source: Path, target: Path) -> None:
+    for pause_s in _RETRY_PAUSES_S:
+        with suppress(PermissionError):
+            source.rename(target)
+            return
+        time.sleep(pause_s)
+    source.rename(target)
+
+
+def _publish_file(temporary: Path, path: Path) -> None:
+    """Raises `FileExistsError` rather than replace a file, which a POSIX rename would do."""
+    if sys.platform == "win32":
+        _rename(temporary, path)
+        return
+    try:
+        os.link(temporary, path)
+    except FileExistsError:
+        raise
+    except OSError:  # FAT and many shares have no hard links: claim the name, then fill it
+        path.touch(exist_ok=False)
+        try:
+            temporary.replace(path)
+        except OSError:
+            path.unlink()
+            raise
+
+
+def _publish_folder(temporary: Path, name: str) -> Path:
+    """No system renames onto a folder that holds anything, so the loser of a race takes the next number."""
+    numbers = count(2)
+    final = temporary.parent / name
+    while True:
+        if not _is_taken(final):
+            try:
+                _rename(temporary, final)
+            except OSError:
+                if not _is_taken(final):
+                    raise
+            else:
+                return final
+        final = temporary.parent / f"{name}-{next(numbers)}"
+
+
+def _cannot_write(place: Path, error: OSError) -> InputError:
+    if error.errno in _NO_ROOM:
+        cause, cure = "the disk has no room for the result", "Free some space, or write to another disk"
+    elif isinstance(error, FileExistsError | NotADirectoryError):
+        cause, cure = "a file stands where a folder is needed", "Choose another place"
+    else:
+        cause, cure = os.strerror(error.errno) if error.errno else str(error), "Choose a place that you may write to"
+    return InputError(f"{place}: cannot write there: {cause}. {cure}.")
+
+
+@contextmanager
+def _blame_the_place(place: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise _cannot_write(place, error) from None
+
+
+@contextmanager
+def _blame_the_disk(place: Path, temporary: Path) -> Iterator[None]:
+    """For the caller's block, where an `OSError` may as well come from reading something else."""
+    try:
+        yield
+    except (OSError, RuntimeError) as raised:
+        # HDF5 follows a failed write with a RuntimeError on closing.
+        error = raised if isinstance(raised, OSError) else raised.__context__
+        if isinstance(error, OSError) and (error.errno in {*_NO_ROOM, errno.EROFS} or temporary.name in str(error)):
+            raise _cannot_write(place, error) from None
+        raise

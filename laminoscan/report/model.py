@@ -1,0 +1,153 @@
+"""The content of `report.json`."""
+
+import hashlib
+import json
+import math
+import os
+import secrets
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from pydantic import AwareDatetime, PositiveFloat, PositiveInt, ValidationError
+from pydantic_core import to_jsonable_python
+
+from laminoscan import __version__
+from laminoscan.errors import InputError
+from laminoscan.ground.arrays import Triple
+from laminoscan.ground.threads import in_threads
+from laminoscan.inspection.findings import Finding, Findings
+
+if TYPE_CHECKING:
+    from laminoscan.volume import Grid
+
+FORMAT = 1
+
+
+class ScanRecord(Finding):
+    name: str
+    path: str
+    date: AwareDatetime | None  # when its newest file was written
+    notes: tuple[str, ...]
+    sha256: dict[str, str]  # by path from the scan's folder, with forward slashes
+
+
+class GridRecord(Finding):
+    shape: tuple[PositiveInt, PositiveInt, PositiveInt]  # (z, y, x)
+    voxel_mm: tuple[PositiveFloat, PositiveFloat, PositiveFloat]
+    centre_mm: Triple
+
+
+class Report(Findings):
+    """The findings, and all that is needed to trace and repeat them."""
+
+    format: int
+    id: str
+    created: AwareDatetime
+    version: str
+    backend: str
+    joints: tuple[dict[str, Any], ...] = ()
+    scan: ScanRecord
+    # Plain tables, so that a report opens whatever the recipe's schema has since become.
+    recipe: dict[str, Any]
+    geometry: dict[str, Any]
+    grid: GridRecord
+    residuals: tuple[float | None, ...]  # after each iteration; None where it was not finite
+
+    def to_json(self) -> str:
+        content = self.model_dump(mode="json")
+        heading = {key: content[key] for key in ("format", "id", "created")}
+        return json.dumps(heading | content, indent=2, ensure_ascii=False) + "\n"
+
+
+def make_report(
+    findings: Findings,
+    *,
+    recipe: dict[str, Any],
+    geometry: dict[str, Any],
+    grid: "Grid",
+    scan_name: str,
+    scan_path: Path,
+    scan_files: Sequence[Path],
+    scan_notes: Sequence[str],
+    backend: str,
+    residuals: Sequence[float],
+) -> Report:
+    """Stamp the findings with an id and the time. Reads each of `scan_files` for its checksum."""
+    created = datetime.now(UTC).astimezone().replace(microsecond=0)
+    content = {
+        **findings.model_dump(),
+        "format": FORMAT,
+        "id": f"{created:%Y%m%d-%H%M%S}-{secrets.token_hex(4)}",
+        "created": created,
+        "version": __version__,
+        "backend": backend,
+        "scan": _scan_record(scan_name, Path(scan_path), scan_files, scan_notes),
+        "recipe": to_jsonable_python(_storable(recipe)),
+        "geometry": to_jsonable_python(_storable(geometry)),
+        "grid": {"shape": grid.shape, "voxel_mm": grid.voxel_mm, "centre_mm": grid.centre_mm},
+        "residuals": [float(value) if math.isfinite(value) else None for value in residuals],
+    }
+    return Report.model_validate(_storable(content))
+
+
+def read_report(path: Path) -> Report:
+    """Read `report.json` of this or any earlier release. `path` may also be the result's folder."""
+    cure = "Restore it from a copy, or inspect the scan again."
+    path = Path(path)
+    try:
+        if path.is_dir():
+            path /= "report.json"
+        content = json.loads(path.read_bytes())  # from bytes, it detects a byte-order mark and UTF-16
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the report ({error.strerror}). Check the path.") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not whole JSON in UTF-8 ({error}). {cure}") from None
+    version = content.get("format") if isinstance(content, dict) else None
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path}: has no format number, so it is no laminoscan report. Name a result's report.json.")
+    if version > FORMAT:
+        raise InputError(f"{path}: has format {version}, and this release reads up to {FORMAT}. Upgrade laminoscan.")
+    try:
+        return Report.model_validate(content)
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = ".".join(map(str, first["loc"]))
+        raise InputError(f"{path}: the report is damaged at {key} ({first['msg']}). {cure}") from None
+
+
+def _scan_record(name: str, path: Path, files: Sequence[Path], notes: Sequence[str]) -> dict[str, Any]:
+    folder = path.parent if path.is_file() else path
+    stamps = in_threads(_checksum_and_time, files)
+    return {
+        "name": name,
+        "path": str(path.absolute()),
+        "date": datetime.fromtimestamp(max(time for _, time in stamps), UTC).astimezone() if stamps else None,
+        "notes": notes,
+        "sha256": {_name_from(folder, file): checksum for file, (checksum, _) in zip(files, stamps, strict=True)},
+    }
+
+
+def _checksum_and_time(path: Path) -> tuple[str, int]:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest(), max(int(os.fstat(file.fileno()).st_mtime), 0)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Leave a scan in place while it runs.") from None
+
+
+def _name_from(folder: Path, file: Path) -> str:
+    file, folder = file.absolute(), folder.absolute()
+    return (file.relative_to(folder) if file.is_relative_to(folder) else file).as_posix()
+
+
+def _storable(value: Any) -> Any:
+    """A file name in a legacy code page reaches Python with lone surrogates, which UTF-8 cannot hold."""
+    if isinstance(value, str | Path):
+        return str(value).encode("utf-8", "backslashreplace").decode("utf-8")
+    if isinstance(value, dict):
+        return {_storable(key): _storable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_storable(item) for item in value]
+    return value

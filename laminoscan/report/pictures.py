@@ -1,0 +1,131 @@
+"""The map and the slices: grey PNGs, with the places of all that is drawn over them.
+
+Places are in drawing units, from a picture's top left corner. The part's axes point right and up.
+"""
+
+import base64
+import io
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from PIL import Image
+
+from laminoscan.ground.arrays import Float32s
+from laminoscan.inspection.findings import Defect
+from laminoscan.report.model import Report
+from laminoscan.report.units import length_text, round_length
+from laminoscan.volume import Volume
+
+X, Y, Z = range(3)
+_MAP_UNITS = (740.0, 560.0)
+_MAP_PIXELS = 1024
+_SLICE_UNITS = 240.0
+_SLICE_PIXELS = 160
+_SLICE_LEAST_VOXELS = 28
+
+Window = tuple[float, float]  # the attenuations shown as black and as white, in 1/mm
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A rectangle in the plane of two of the part's axes."""
+
+    across: int
+    up: int
+    left_mm: float
+    top_mm: float
+    units_per_mm: float
+    width: float
+    height: float
+
+    def place(self, point_mm: Sequence[float]) -> tuple[float, float]:
+        return (
+            (point_mm[self.across] - self.left_mm) * self.units_per_mm,
+            (self.top_mm - point_mm[self.up]) * self.units_per_mm,
+        )
+
+    def scale_bar(self) -> tuple[float, str]:
+        """Its length in drawing units, and its label."""
+        length_mm = round_length(min(max(self.width, self.height) / 3, 130) / self.units_per_mm)
+        return length_mm * self.units_per_mm, length_text(length_mm)
+
+    def ticks(self) -> tuple[list[tuple[float, float]], list[tuple[float, float]]]:
+        """(place, mm) of round positions along the bottom edge, and along the left one."""
+        scale = self.units_per_mm
+        step_mm = round_length(130 / scale)
+
+        def between(low_mm: float, high_mm: float) -> list[float]:
+            first, last = math.ceil(low_mm / step_mm - 1e-6), math.floor(high_mm / step_mm + 1e-6)
+            return [step * step_mm for step in range(first, last + 1)]
+
+        return (
+            [((mm - self.left_mm) * scale, mm) for mm in between(self.left_mm, self.left_mm + self.width / scale)],
+            [((self.top_mm - mm) * scale, mm) for mm in between(self.top_mm - self.height / scale, self.top_mm)],
+        )
+
+
+@dataclass(frozen=True)
+class Picture:
+    frame: Frame
+    png: str  # a data URL
+    box: tuple[float, float, float, float]  # x, y, width and height of the PNG in the frame
+    window: Window
+
+
+def part_map(volume: Volume) -> Picture:
+    """The mean through the depth, seen from the detector."""
+    grid = volume.grid
+    size_mm = grid.size_mm
+    scale = min(_MAP_UNITS[0] / size_mm[X], _MAP_UNITS[1] / size_mm[Y])
+    frame = Frame(X, Y, grid.low_mm[X], grid.high_mm[Y], scale, size_mm[X] * scale, size_mm[Y] * scale)
+    with np.errstate(invalid="ignore", over="ignore"):
+        mean = _shrunk(volume.values.mean(axis=0, dtype=np.float32), _MAP_PIXELS)
+    low, middle, high = map(float, np.percentile(mean, [0.02, 50, 99.98]))
+    # A floor under the window keeps a sound part's noise from being stretched until it looks like damage.
+    reach = 0.2 * abs(middle)
+    window = min(low, middle - reach), max(high, middle + reach)
+    return Picture(frame, _png(mean, window), (0, 0, frame.width, frame.height), window)
+
+
+def defect_slices(report: Report, volume: Volume, defect: Defect) -> list[Picture]:
+    """The x-y, x-z and y-z slices through a defect's centre, at one scale and in one window."""
+    grid = volume.grid
+    side_mm = max(3.5 * defect.diameter_mm, 1.5 * max(defect.extent_mm), _SLICE_LEAST_VOXELS * max(grid.voxel_mm))
+    centre_mm, counts = np.array(defect.centre_mm), np.array(grid.shape[::-1])
+    # Voxel indices, in the order (x, y, z).
+    first, middle, last = (
+        np.clip(np.rint(grid.index(centre_mm + shift_mm)[::-1]), 0, counts - 1).astype(int)
+        for shift_mm in (-side_mm / 2, 0, side_mm / 2)
+    )
+    low_mm, high_mm = grid.low_mm + first * grid.voxel_mm, grid.low_mm + (last + 1) * grid.voxel_mm
+    reach = max(1.25 * abs(defect.contrast_per_mm), 6 * report.noise_per_mm)
+    window = report.attenuation_per_mm - reach, report.attenuation_per_mm + reach
+    pictures = []
+    for across, up in ((X, Y), (X, Z), (Y, Z)):
+        left_mm, top_mm = centre_mm[across] - side_mm / 2, centre_mm[up] + side_mm / 2
+        frame = Frame(across, up, left_mm, top_mm, _SLICE_UNITS / side_mm, _SLICE_UNITS, _SLICE_UNITS)
+        cut = tuple(slice(first[axis], last[axis] + 1) if axis in (across, up) else middle[axis] for axis in (Z, Y, X))
+        (left, bottom), (right, top) = frame.place(low_mm.tolist()), frame.place(high_mm.tolist())
+        png = _png(_shrunk(volume.values[cut], _SLICE_PIXELS), window)
+        pictures.append(Picture(frame, png, (left, top, right - left, bottom - top), window))
+    return pictures
+
+
+def _shrunk(values: Float32s, most_pixels: int) -> Float32s:
+    """Averaged, not strided, so that no thin defect falls between the pixels."""
+    values = np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0)
+    shrink = most_pixels / max(values.shape)
+    if shrink >= 1:
+        return values
+    rows, columns = (max(round(count * shrink), 1) for count in values.shape)
+    return np.asarray(Image.fromarray(values).resize((columns, rows), Image.Resampling.BOX))
+
+
+def _png(values: Float32s, window: Window) -> str:
+    black, white = window
+    grey = np.clip((values[::-1] - black) / (white - black), 0, 1) if white > black else np.full_like(values, 0.5)
+    file = io.BytesIO()
+    Image.fromarray(np.rint(grey * 255).astype(np.uint8)).save(file, "PNG", compress_level=3)
+    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode("ascii")

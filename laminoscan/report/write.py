@@ -1,0 +1,32 @@
+"""Write every file of a result."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
+from laminoscan.report.model import Report
+from laminoscan.report.page import render_page
+from laminoscan.report.spreadsheet import defects_csv
+from laminoscan.volume import Volume, write_volume
+
+_STAGE = "Writing reports"
+
+
+def write_reports(folder: Path, report: Report, volume: Volume, on_progress: OnProgress = ignore_progress) -> None:
+    """Fill a folder that exists, such as that of `new_folder`. A file already there raises `FileExistsError`."""
+    writers: dict[str, Callable[[Path], None]] = {
+        "volume.h5": lambda path: write_volume(path, volume),
+        # Excel takes a CSV file for UTF-8 only if it has a byte-order mark.
+        "defects.csv": lambda path: _write_text(path, defects_csv(report), "utf-8-sig"),
+        "report.html": lambda path: _write_text(path, render_page(report, volume), "utf-8"),
+        "report.json": lambda path: _write_text(path, report.to_json(), "utf-8"),
+    }
+    for done, (name, write) in enumerate(writers.items()):
+        on_progress(Progress(_STAGE, done, len(writers)))
+        write(folder / name)
+    on_progress(Progress(_STAGE, len(writers), len(writers)))
+
+
+def _write_text(path: Path, text: str, encoding: str) -> None:
+    with path.open("x", encoding=encoding, newline="") as file:
+        file.write(text)
