@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 def check(
     recipe: RecipeArgument,
-    scan: Annotated[Path | None, typer.Argument(metavar="[SCAN]", help="A scan folder to check as well.")] = None,
+    scan: Annotated[Path | None, typer.Argument(metavar="SCAN", help="A scan folder to check as well.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the geometry and the plan as JSON.")] = False,
 ) -> None:
     """Check a recipe and a scan, and say what a run needs."""

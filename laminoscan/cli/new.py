@@ -9,9 +9,9 @@ from laminoscan.cli.text import say, show
 
 
 def new(
-    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="A shipped recipe; left out, list them.")] = None,
+    name: Annotated[str | None, typer.Argument(metavar="NAME", help="A shipped recipe; left out, list them.")] = None,
     destination: Annotated[
-        Path, typer.Argument(metavar="[DESTINATION]", help="A folder, or the new recipe's own path ending in .toml.")
+        Path, typer.Argument(metavar="DESTINATION", help="A folder, or the new recipe's own path ending in .toml.")
     ] = Path(),
 ) -> None:
     """Copy a shipped recipe for editing, or list them.

@@ -21,7 +21,7 @@ _MOST_REASONS = 10
 
 def run(
     recipe: RecipeArgument,
-    scans: Annotated[list[Path], typer.Argument(metavar="SCAN...", help="One or more scan folders.")],
+    scans: Annotated[list[Path], typer.Argument(metavar="SCAN", help="One or more scan folders.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Gets a folder of results for each scan.")],
 ) -> None:
     """Inspect scans, and write verdicts and reports.

@@ -69,7 +69,7 @@ class ImageReader:
         if any(other.shape == page.shape for other in file.pages[1:3]):  # a smaller page is a preview
             raise InputError(f"{path}: holds several images. Save each as a file of its own.")
 
-    def _check_size(self, path: Path, stored: tuple[int, int]) -> None:
+    def _check_size(self, path: Path, stored: tuple[int, ...]) -> None:
         rows, columns = stored[::-1] if self.transpose else stored
         if (rows, columns) == self.shape:
             return
