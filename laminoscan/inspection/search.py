@@ -1,0 +1,115 @@
+"""Peaks that stand out of the noise, at every scale."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from laminoscan.ground.arrays import Float32s
+from laminoscan.ground.threads import in_threads
+from laminoscan.inspection.tiles import SMOOTHING_VARIANCE, Tiles, halved, median_of_known, smooth
+
+FALSE_CALLS_A_SCAN = 1e-3
+TAIL_ALLOWANCE = 1.15  # filters and bounds leave noise with longer tails than a Gaussian's
+# A limited arc and the reconstruction's filter leave a small pore at least this share of its contrast.
+CONTRAST_KEPT = 0.45
+SMALLEST_VOXELS = 2.5  # a median in the reconstruction may erase what is smaller
+_MAD_TO_SIGMA = 1.4826
+
+
+@dataclass(frozen=True)
+class Peak:
+    index: tuple[int, int, int]  # (z, y, x) in its scale
+    value: float
+    noise: float
+
+
+class Scale:
+    """The departure from sound material, binned by `step` and smoothed, with its noise and threshold."""
+
+    def __init__(self, values: Float32s, inspected: NDArray[np.bool_], step: int, floor: float) -> None:
+        """`values` are smoothed in place."""
+        smooth(values)
+        self.values, self.inspected, self.step, self.floor = values, inspected, step, floor
+        self.sigmas = -TAIL_ALLOWANCE * NormalDist().inv_cdf(FALSE_CALLS_A_SCAN / (2 * values.size))
+        self._tiles = Tiles(values.shape)
+        by_slice, by_tile = zip(*in_threads(self._slice_noise, range(len(values))), strict=True)
+        # Noise depends on depth and, through coverage, on place. A tile that holds a defect must not raise its own.
+        relative = median_of_known(np.stack([t for t, s in zip(by_tile, by_slice, strict=True) if s] or by_tile, -1))
+        relative = ndimage.median_filter(np.nan_to_num(relative, nan=1), 3, mode="nearest").clip(1)
+        self.noise = np.multiply.outer(by_slice, relative)  # (z, tile row, tile column)
+
+    def _slice_noise(self, z: int) -> tuple[float, Float32s]:
+        """The slice's noise, and each tile's roughness over the slice's."""
+        samples = self._tiles.samples(self.values[z], self.inspected[z])
+        known = samples[np.isfinite(samples)]
+        if not known.size:
+            return 0.0, samples[..., 0]
+        # The wider side, since a bound cuts the other one off.
+        low, middle, high = np.quantile(known, [0.25, 0.5, 0.75])
+        roughness = median_of_known(np.abs(np.diff(samples))) if samples.shape[-1] > 1 else np.ones(samples.shape[:2])
+        usual = np.nanmedian(roughness) if np.isfinite(roughness).any() else 0
+        relative = roughness / usual if usual > 0 else np.ones_like(roughness)
+        return _MAD_TO_SIGMA * float(max(middle - low, high - middle)), relative.astype(np.float32)
+
+    def noise_in(self, z: int) -> Float32s:
+        return self._tiles.spread(self.noise[z])
+
+    def threshold_in(self, z: int) -> Float32s:
+        return self._tiles.spread(np.maximum(self.sigmas * self.noise[z], self.floor))
+
+    def typical_noise(self, quantile: float = 0.5) -> float:
+        measured = self.noise[self.noise > 0]
+        return float(np.quantile(measured, quantile)) if measured.size else 0.0
+
+    def peaks(self) -> list[Peak]:
+        """Extremes over their 26 neighbours that pass the threshold, strongest first."""
+        found = [peak for peaks in in_threads(self._peaks_in, range(len(self.values))) for peak in peaks]
+        return sorted(found, key=lambda peak: -abs(peak.value))
+
+    def _peaks_in(self, z: int) -> list[Peak]:
+        nz, ny, nx = self.values.shape
+        y, x = np.divmod(np.flatnonzero((np.abs(self.values[z]) > self.threshold_in(z)) & self.inspected[z]), nx)
+        if not y.size:
+            return []
+        value = self.values[z, y, x]
+        for dz, dy, dx in product((0, -1, 1), repeat=3):
+            other = self.values[min(max(z + dz, 0), nz - 1), (y + dy).clip(0, ny - 1), (x + dx).clip(0, nx - 1)]
+            extreme = np.where(value > 0, value >= other, value <= other)
+            y, x, value = y[extreme], x[extreme], value[extreme]
+        rows = zip(y.tolist(), x.tolist(), value.tolist(), self.noise_in(z)[y, x].tolist(), strict=True)
+        return [Peak((z, row, column), height, noise) for row, column, height, noise in rows]
+
+    @property
+    def blur_voxels(self) -> float:
+        """Standard deviation of all binning and smoothing so far, in the volume's voxels."""
+        return math.sqrt(SMOOTHING_VARIANCE * (4 * self.step**2 - 1) / 3 + self.step**2 / 12)
+
+
+def pyramid(departure: Float32s, inspected: NDArray[np.bool_], floor: float) -> list[Scale]:
+    """Finest first, while a slice is large enough to give its noise. `departure` becomes the finest scale."""
+    scales = [Scale(departure, inspected, 1, floor)]
+    while (last := scales[-1]).step < 8 and last.values[0].size >= 4 * 256:
+        scales.append(Scale(halved(last.values), last.inspected[::2, ::2, ::2], 2 * last.step, floor))
+    return scales
+
+
+def smallest_visible_voxels(scales: list[Scale], attenuation: float, largest_voxels: float) -> float | None:
+    """The smallest round pore whose peak passes some scale's threshold 19 times in 20, where the noise is high."""
+    smallest = math.inf
+    diameters = np.geomspace(SMALLEST_VOXELS, max(largest_voxels, SMALLEST_VOXELS), 200)
+    for scale in scales:
+        noise = scale.typical_noise(0.95)
+        needed = max(scale.sigmas * noise, scale.floor) + 1.645 * noise
+        for diameter in diameters:
+            # The share of a Gaussian that lies within a ball. The voxels and the rays blur by half a voxel more.
+            r = diameter / 2 / math.hypot(scale.blur_voxels, 0.5)
+            share = math.erf(r / math.sqrt(2)) - math.sqrt(2 / math.pi) * r * math.exp(-r * r / 2)
+            if CONTRAST_KEPT * attenuation * share > needed:
+                smallest = min(smallest, float(diameter))
+                break
+    return smallest if math.isfinite(smallest) else None

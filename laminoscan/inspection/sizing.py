@@ -1,0 +1,100 @@
+"""Sizes from the volume. Its depth profile is smeared, but its sums along z are faithful."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from laminoscan.inspection.blobs import Blob, around, placed
+from laminoscan.inspection.findings import Defect
+from laminoscan.inspection.search import Scale
+from laminoscan.volume import Grid
+
+# The 95 % bound on what an unfinished, filtered reconstruction does to a diameter: a share of it, and voxels.
+PORE_ERROR = 0.08, 0.7
+SHAPE_ERROR = 0.25, 1.0
+DEPTH_STRETCH = 1.25  # of a ball's outline, in a typical arc
+
+
+def _diameter(voxels: float) -> float:
+    return math.cbrt(6 * max(voxels, 0) / math.pi)
+
+
+def measure(blobs: list[Blob], finest: Scale, grid: Grid, attenuation: float, level_known: bool) -> list[Defect]:
+    """Largest first, and not yet numbered.
+
+    `level_known` says that `attenuation` is the material's own, and not that of a plate smeared over a deeper box.
+    """
+    voxel_mm = math.cbrt(math.prod(grid.voxel_mm))
+    boxes = np.array([[(w.start, w.stop) for w in blob.window] for blob in blobs])
+    defects = []
+    for blob, box in zip(blobs, boxes, strict=True):
+        diameter = _diameter(blob.voxels / (1 if blob.flat else DEPTH_STRETCH))
+        error = SHAPE_ERROR[0] * diameter + SHAPE_ERROR[1] + 2 * diameter * blob.noise / abs(blob.peak)
+        if blob.peak < 0:
+            reach = _margin(blob) + 4
+            near = ((boxes[..., 0] < box[:, 1] + reach) & (boxes[..., 1] > box[:, 0] - reach)).all(1)
+            others = [blobs[i] for i in np.flatnonzero(near) if blobs[i] is not blob]
+            diameter, error = _pore_size(blob, others, finest, attenuation, level_known, diameter, error)
+        elif blob.flat:
+            error = diameter  # a thin dense layer and a thick faint one look alike
+        if any(w.start == 0 or w.stop == n for w, n in zip(blob.window, grid.shape[1:], strict=True)):
+            error += 0.26 * diameter  # as much again may lie beyond the face
+        defects.append(
+            Defect(
+                id=0,
+                kind="pore" if blob.peak < 0 else "inclusion",
+                centre_mm=grid.position_mm(blob.centre).tolist(),
+                diameter_mm=diameter * voxel_mm,
+                diameter_uncertainty_mm=error * voxel_mm,
+                extent_mm=(blob.extent[::-1] * grid.voxel_mm).tolist(),
+                contrast_per_mm=blob.peak,
+                contrast_to_noise=abs(blob.peak) / max(blob.noise, 1e-6 * attenuation),
+            )
+        )
+    return sorted(defects, key=lambda defect: -defect.diameter_mm)
+
+
+def _margin(blob: Blob) -> int:
+    """How far beyond its outline a defect's columns still hold some of it."""
+    return 2 + min(round(min(blob.footprint.shape) / 10), 3)
+
+
+def _pore_size(
+    blob: Blob,
+    others: list[Blob],
+    finest: Scale,
+    attenuation: float,
+    level_known: bool,
+    by_shape: float,
+    shape_error: float,
+) -> tuple[float, float]:
+    """Diameter and its 95 % bound in voxels. A pore's volume is the attenuation that it lacks over the material's."""
+    margin = _margin(blob)
+    window = around(blob.window, margin + 4, finest.values.shape[1:])
+    # Far from a small pore its smear has left its columns, and more depth would only add noise.
+    reach = 6 * max(blob.footprint.shape) + 8
+    depths = slice(max(round(blob.centre[0]) - reach, 0), round(blob.centre[0]) + reach + 1)
+    missing = -finest.values[depths, *window].sum(0, dtype=np.float64) / attenuation
+    distance = ndimage.distance_transform_edt(~placed(blob, window))
+    own, free, stacked = distance <= margin, distance > margin, False
+    for other in others:
+        footprint = placed(other, window)
+        if footprint.any():
+            to_other = ndimage.distance_transform_edt(~footprint)
+            stacked |= bool((footprint & (distance == 0)).any())
+            own &= distance <= to_other
+            free &= to_other > _margin(other)
+    level, scatter = (np.median(missing[free]), missing[free].std()) if free.sum() >= 16 else (0.0, 0.0)
+    voxels = float((missing[own] - level).sum())
+    # Smoothing ties about eight columns together.
+    voxel_error = 2 * float(scatter) * math.sqrt(8 * own.sum())
+    if voxels <= voxel_error:
+        return by_shape, shape_error
+    diameter = _diameter(voxels)
+    error = math.hypot(PORE_ERROR[0] * diameter + PORE_ERROR[1], diameter - _diameter(voxels - voxel_error))
+    if stacked and not blob.flat:
+        return by_shape, shape_error
+    if not level_known and not blob.flat:
+        return (diameter + by_shape) / 2, max(error, shape_error) + abs(diameter - by_shape) / 2
+    return diameter, error if level_known else error + SHAPE_ERROR[0] * diameter
