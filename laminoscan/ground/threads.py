@@ -17,6 +17,7 @@ from laminoscan.errors import InputError
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_PIXELS_WORTH_A_THREAD = 250_000
 _state = threading.local()
 
 
@@ -74,3 +75,8 @@ def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Re
 def split(work: Callable[[int, int], Result], count: int, multiple: int = 1) -> list[Result]:
     """Call `work(start, stop)` on each thread's share of `range(count)`."""
     return in_threads(lambda share: work(*share), shares(count, multiple))
+
+
+def pixel_split(work: Callable[[int, int], Result], shape: tuple[int, ...]) -> list[Result]:
+    """`split` an image's rows for light work on each pixel, unless waking a thread would take longer."""
+    return split(work, shape[0]) if shape[0] * shape[1] >= _PIXELS_WORTH_A_THREAD else [work(0, shape[0])]

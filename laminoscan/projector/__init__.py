@@ -1,0 +1,1 @@
+"""Forward and back projection: one protocol, and its back ends."""

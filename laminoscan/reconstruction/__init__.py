@@ -1,0 +1,1 @@
+"""From line integrals to a volume: SART, its corrections and its filters."""

@@ -1,10 +1,13 @@
 """The recipe's [reconstruction] table."""
 
+import math
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from laminoscan.errors import InputError
 from laminoscan.ground.settings import Settings
+from laminoscan.part import PartSettings
 
 
 class FilterSettings(Settings):
@@ -33,3 +36,18 @@ class ReconstructionSettings(Settings):
         if isinstance(self.bounds, tuple) and self.bounds[0] >= self.bounds[1]:
             raise ValueError(f"bounds = {list(self.bounds)} leaves no room; give the lower bound first")
         return self
+
+    @property
+    def bounds_per_mm(self) -> tuple[float, float]:
+        if isinstance(self.bounds, tuple):
+            return self.bounds
+        return (0.0 if self.bounds == "positive" else -math.inf), math.inf
+
+    def resolved(self, part: PartSettings) -> Self:
+        """With the defaults that depend on the part filled in."""
+        shaped = part.thickness_mm is not None
+        if self.roi_correction and not shaped:
+            raise InputError("roi_correction needs the part's shape. Give thickness_mm under [part], or turn it off.")
+        return self.model_copy(
+            update={"roi_correction": shaped if self.roi_correction is None else self.roi_correction}
+        )

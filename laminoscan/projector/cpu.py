@@ -1,0 +1,157 @@
+"""The Numba back end: rectify each view once, then scale and shift slices onto it."""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from laminoscan.geometry import Geometry, View
+from laminoscan.ground.arrays import Float32s, Triple
+from laminoscan.ground.jit import kernel
+from laminoscan.ground.simd import CACHE_LINE_FLOATS, aligned_zeros
+from laminoscan.ground.threads import in_threads, pixel_split, shares, thread_count
+from laminoscan.projector.frames import Axes, Frame, Mapping, frame_for
+from laminoscan.projector.protocol import Limits
+from laminoscan.projector.rectify import rectify
+from laminoscan.projector.sweep import TILE_SLICES, Block, Update, sweep
+from laminoscan.projector.warp import GROUP, scratch_margin
+from laminoscan.volume import Grid
+
+# A band of a slice and its shadows on two detectors fit a core's L2 cache.
+_BAND_VOXELS = 24_000
+_NO_UPDATE = Update(False, False, -math.inf, math.inf, False)
+
+
+class CpuProjector:
+    """Implements `Projector`."""
+
+    name = "cpu"
+
+    def __init__(self, geometry: Geometry, grid: Grid) -> None:
+        self.geometry, self.grid = geometry, grid
+        self._frames = [frame_for(view, grid) for view in geometry]
+        self.views: Sequence[View] = [frame.view for frame in self._frames]
+        blocks = [block for axes in {frame.axes for frame in self._frames} for block in _blocks(grid.shape, axes)]
+        self._margin = scratch_margin(max(frame.widest_scale for frame in self._frames))
+        widest = max(*grid.shape, *(view.columns for view in self.views))
+        tile = max((2 * TILE_SLICES * b.band * b.tile_stride for b in blocks if b.column_stride != 1), default=1)
+        threads = range(thread_count())
+        self._scratch = [aligned_zeros((2 * GROUP, _stride(widest + 2 * self._margin))) for _ in threads]
+        self._tiles = [aligned_zeros((tile,)) for _ in threads]
+        # A thread touches only its own band's shadow, so most of these pages are never mapped.
+        self._sums = aligned_zeros((len(threads), _stride(max(view.rows * view.columns for view in self.views))))
+
+    def resample(self, index: int, measured: Float32s) -> Float32s:
+        if measured.shape != self.geometry.detector_shape:
+            raise ValueError(f"image {index} has shape {measured.shape}, not {self.geometry.detector_shape}")
+        return rectify(measured, self.geometry[index], self.views[index])
+
+    def forward(self, volume: Float32s, index: int) -> Float32s:
+        frame = self._frames[index]
+        return self._collect(frame, self._sweep(volume, None, _NO_UPDATE, frame, self._sums[:1], frame))
+
+    def back(self, volume: Float32s, index: int, image: Float32s) -> None:
+        frame = self._frames[index]
+        # Collecting a copy multiplies it by each ray's length, as the adjoint must.
+        copy = np.array(_checked(image, frame.view.shape)).reshape(1, -1)
+        scaled = self._collect(frame, [(0, frame.view.rows)], copy)
+        self._sweep(volume, None, _NO_UPDATE._replace(wanted=True), frame, scaled, None)
+
+    def update(
+        self, volume: Float32s, index: int, corrections: Float32s, limits: Limits, then_forward: int | None = None
+    ) -> Float32s | None:
+        frame = self._frames[index]
+        ahead = None if then_forward is None else self._frames[then_forward]
+        fused = ahead if ahead and ahead.axes == frame.axes else None
+        update = Update(True, True, float(limits.low), float(limits.high), limits.weights is not None)
+        touched = self._sweep(volume, limits.weights, update, frame, _checked(corrections, frame.view.shape), fused)
+        if fused:
+            return self._collect(fused, touched)
+        return None if then_forward is None else self.forward(volume, then_forward)
+
+    def _sweep(
+        self,
+        volume: Float32s,
+        weights: Float32s | None,
+        update: Update,
+        frame: Frame,
+        corrections: Float32s,
+        ahead: Frame | None,
+    ) -> list[tuple[int, int]]:
+        voxels = _checked(volume, self.grid.shape)
+        voxel_weights = voxels if weights is None else _checked(weights, self.grid.shape)
+        if update.wanted and not volume.flags.writeable:
+            raise ValueError("the volume is read-only")
+        blocks = _blocks(self.grid.shape, frame.axes)
+        views = frame.mapping, corrections, ahead is not None, (ahead or frame).mapping
+
+        def sweep_block(n: int) -> tuple[int, int]:
+            memory = self._sums[n], self._scratch[n], self._margin, self._tiles[n]
+            return sweep(voxels, voxel_weights, blocks[n], update, *views, *memory)
+
+        return in_threads(sweep_block, range(len(blocks)))
+
+    def _collect(self, frame: Frame, touched: list[tuple[int, int]], sums: Float32s | None = None) -> Float32s:
+        image, rows = np.empty(frame.view.shape, np.float32), np.array(touched)
+        across, down, along = (float(self.grid.voxel_mm[2 - axis]) for axis in frame.axes)
+        arguments = self._sums if sums is None else sums, rows, frame.mapping, (across, down, along), image
+        pixel_split(lambda top, bottom: _collect(*arguments, top, bottom), image.shape)
+        return image
+
+
+def _checked(array: Float32s, shape: tuple[int, ...]) -> Float32s:
+    """Kernels work on raw memory, so a wrong array must never reach them."""
+    if array.shape != shape or array.dtype != np.float32 or not array.flags.c_contiguous:
+        raise ValueError(f"expected a C-contiguous float32 array of shape {shape}, not {array.dtype} {array.shape}")
+    return array
+
+
+def _stride(count: int) -> int:
+    """An odd number of cache lines, so that rows do not evict each other."""
+    return (-(-count // CACHE_LINE_FLOATS) | 1) * CACHE_LINE_FLOATS
+
+
+@cache
+def _blocks(shape: tuple[int, int, int], axes: Axes) -> list[Block]:
+    """Threads share the rows, which keeps their shadows apart, unless the slices have too few."""
+    slices, rows, columns = (shape[axis] for axis in axes)
+    across, down, along = ((shape[1] * shape[2], shape[2], 1)[axis] for axis in axes)
+    if rows >= 4 * GROUP * thread_count():
+        parts = [(0, slices, *share) for share in shares(rows, GROUP)]
+    else:
+        parts = [(*share, 0, rows) for share in shares(slices, 1 if along == 1 else TILE_SLICES)]
+    band = max(_BAND_VOXELS // (1 if along == 1 else TILE_SLICES // 4) // columns // GROUP, 3) * GROUP
+    # A tile's slices get an odd stride too.
+    band += along != 1
+    return [Block(across, down, along, *part, columns, band, _stride(columns)) for part in parts]
+
+
+@kernel
+def _collect(
+    sums: Float32s,
+    touched: NDArray[np.intp],
+    mapping: Mapping,
+    voxel_mm: Triple,
+    image: Float32s,
+    top: int,
+    bottom: int,
+) -> None:
+    """Empty the threads' sums into the image, times each ray's length through one slice."""
+    across, down, along = voxel_mm
+    reach = mapping.depth - mapping.source_depth
+    sideways = ((mapping.left + 0.5 - mapping.source_column + np.arange(mapping.columns)) * along / reach) ** 2
+    sideways32 = sideways.astype(np.float32)
+    for row in range(top, bottom):
+        line = image[row]
+        line[:] = 0
+        for thread in range(len(touched)):
+            if touched[thread, 0] <= row < touched[thread, 1]:
+                part = sums[thread, row * mapping.columns : (row + 1) * mapping.columns]
+                for column in range(len(line)):
+                    line[column] += part[column]
+                    part[column] = 0
+        rest = np.float32(across**2 + ((mapping.top + 0.5 - mapping.source_row + row) * down / reach) ** 2)
+        for column in range(len(line)):
+            line[column] *= np.sqrt(rest + sideways32[column])

@@ -1,0 +1,108 @@
+"""For each view, a virtual detector parallel to the volume's slices, with the voxels' pitch.
+
+A slice maps onto such a detector by a scale and a shift, separately along rows and columns. Lengths here are in
+voxels from the volume's low corner, ordered (across the slices, down their rows, along their columns).
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from laminoscan.errors import InputError
+from laminoscan.geometry import View
+from laminoscan.volume import Grid
+
+# Sideways travel of a ray, in voxels a slice, up to which a slice may be taken as thin.
+_STEEPEST = 1.5
+_MOST_CUTS = 32
+
+Axes = tuple[int, int, int]
+_Polygon = list[tuple[float, float]]
+
+
+class Mapping(NamedTuple):
+    """What a kernel needs to map slices onto one virtual detector."""
+
+    source_depth: float
+    source_row: float
+    source_column: float
+    depth: float
+    top: float
+    left: float
+    rows: int
+    columns: int
+    cuts: int  # thin layers that each slice is cut into, for steep rays
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    axes: Axes  # of the (z, y, x) array
+    mapping: Mapping
+    view: View
+    widest_scale: float  # of any slice onto the detector, or back
+
+
+def frame_for(view: View, grid: Grid) -> Frame:
+    """Slice along z where the rays allow it, as that follows memory; else along the axis nearest to them."""
+    source = grid.index(view.source) + 0.5
+    planes = (view.beam_planes * grid.voxel_mm)[:, ::-1]
+    nz, ny, _ = grid.shape
+    candidates = []
+    for axes in ((0, 1, 2), (1, 0, 2), (2, 0, 1) if ny >= nz else (2, 1, 0)):
+        order = list(axes)
+        found = _mapping(source[order].tolist(), planes[:, order].tolist(), [grid.shape[axis] for axis in axes])
+        if found:
+            candidates.append((*found, axes))
+            if axes[0] == 0 and found[0] <= _STEEPEST:
+                break
+    slope, mapping, axes = min(candidates, default=(math.inf, None, None))
+    if mapping is None or axes is None or slope > _STEEPEST * _MOST_CUTS:
+        raise InputError(
+            f"The source at {np.round(view.source, 3).tolist()} mm lies inside the volume or touches it. "
+            "Make the volume smaller, or check the source's distance."
+        )
+    distances = [abs(face - mapping.source_depth) for face in (0, grid.shape[axes[0]])]
+    return Frame(axes, mapping, _virtual_view(view, grid, axes, mapping), max(distances) / min(distances))
+
+
+def _mapping(source: list[float], planes: list[list[float]], counts: list[int]) -> tuple[float, Mapping] | None:
+    """The steepest ray's slope and the mapping, unless the source lies between the slices."""
+    if 0 <= source[0] <= counts[0]:
+        return None
+    depth = counts[0] / 2
+    reach = depth - source[0]
+    scales = [reach / (face - source[0]) for face in (0, counts[0])]
+    rows, columns = ([(edge - source[n]) * scale for edge in (0, counts[n]) for scale in scales] for n in (1, 2))
+    lit = [(min(rows), min(columns)), (min(rows), max(columns)), (max(rows), max(columns)), (max(rows), min(columns))]
+    for across, down, along in planes:
+        lit = _clipped(lit, down, along, across * reach)
+    if not lit:
+        return 0.0, Mapping(source[0], source[1], source[2], depth, -1.0 + min(rows) + source[1], 0.0, 1, 1, 1)
+    slope = max(abs(offset) for corner in lit for offset in corner) / abs(reach)
+    (top, bottom), (left, right) = (
+        (math.floor(min(offsets) + source[n]), math.ceil(max(offsets) + source[n]))
+        for n, offsets in enumerate(zip(*lit, strict=True), 1)
+    )
+    size, cuts = (max(bottom - top, 1), max(right - left, 1)), max(math.ceil(slope / _STEEPEST), 1)
+    return slope, Mapping(source[0], source[1], source[2], depth, float(top), float(left), *size, cuts)
+
+
+def _clipped(polygon: _Polygon, down: float, along: float, level: float) -> _Polygon:
+    """The part of a convex polygon where `down * row + along * column + level` is positive."""
+    kept = []
+    for start, end in zip(polygon, polygon[1:] + polygon[:1], strict=True):
+        here, there = (down * row + along * column + level for row, column in (start, end))
+        if here >= 0:
+            kept.append(start)
+        if (here >= 0) != (there >= 0):
+            share = here / (here - there)
+            kept.append((start[0] + share * (end[0] - start[0]), start[1] + share * (end[1] - start[1])))
+    return kept
+
+
+def _virtual_view(view: View, grid: Grid, axes: Axes, mapping: Mapping) -> View:
+    steps = np.diag(grid.voxel_mm)[::-1][list(axes)]
+    middle = mapping.depth, mapping.top + mapping.rows / 2, mapping.left + mapping.columns / 2
+    return View(view.source, grid.low_mm + np.array(middle) @ steps, steps[2], steps[1], mapping.rows, mapping.columns)
