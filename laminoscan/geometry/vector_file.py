@@ -56,7 +56,10 @@ def _from_npy(path: Path) -> Floats:
         raise InputError(
             f"{path}: holds {array.dtype} of shape {array.shape}, not numbers of shape (views, 12). {_LAYOUT}"
         )
-    return array.astype(np.float64).reshape(-1, 12)
+    vectors = array.astype(np.float64).reshape(-1, 12)
+    if not (finite := np.isfinite(vectors).all(axis=1)).all():
+        raise InputError(f"{path}: view {finite.argmin() + 1} holds a value that is no finite number. {_LAYOUT}")
+    return vectors
 
 
 def _from_text(path: Path) -> Floats:
@@ -84,12 +87,13 @@ def _from_text(path: Path) -> Floats:
 def _fields(line: str) -> list[str]:
     """Commas part the numbers unless something else already does; then they are decimal marks."""
     line = _COMMENT.split(line, maxsplit=1)[0].replace("−", "-")
-    line = re.sub(r'"\s*([^",]*),([^",]*?)\s*"', r"\1.\2", line)
-    line = re.sub(r"""["'\[\]()]""", " ", line).strip().strip(",;| \t")
+    if '"' in line:  # a spreadsheet quotes the cells that hold a comma
+        line = "".join(part if quoted % 2 else part.replace(",", ";") for quoted, part in enumerate(line.split('"')))
+    line = re.sub(r"['\[\]()]", " ", line).strip().strip(",;| \t")
     if re.search("[;|]", line):
         return [field.strip() for field in re.split("[;|]", line)]
     spaced = line.split()
-    if "," not in line or (len(spaced) > line.count(",") and not re.search(r",\s|\s,", line)):
+    if "," not in line or (len(spaced) > 1 and not re.search(r",\s|\s,|,\S*,", line)):
         return spaced
     return [field.strip() for field in line.split(",")]
 

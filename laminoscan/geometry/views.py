@@ -38,7 +38,7 @@ class View:
     @property
     def to_pixel(self) -> Floats:
         """3 x 3: a vector from the source to (w column, w row, w); w is 1 on the detector and 0 at the source."""
-        return np.linalg.inv(self.to_ray)
+        return np.asarray(np.linalg.inv(self.to_ray), np.float64)
 
     @property
     def beam_planes(self) -> Floats:

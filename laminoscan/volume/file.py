@@ -1,15 +1,20 @@
 """The HDF5 file of a volume."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-import h5py
 import numpy as np
 
 from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Triple
 from laminoscan.volume.grid import Grid, Volume
+
+if TYPE_CHECKING:
+    import h5py
 
 FORMAT = 1
 # A slice along any axis then touches little more than it needs.
@@ -18,6 +23,8 @@ _CHUNK_VOXELS = (16, 64, 64)
 
 def write_volume(path: Path, volume: Volume) -> None:
     """Write a new file; an existing one raises `FileExistsError`."""
+    import h5py
+
     chunks = tuple(map(min, _CHUNK_VOXELS, volume.grid.shape))
     with h5py.File(path, "x") as file:
         file.attrs["format"] = FORMAT
@@ -28,6 +35,8 @@ def write_volume(path: Path, volume: Volume) -> None:
 @contextmanager
 def open_volume(path: Path) -> Iterator[tuple[h5py.Dataset, Grid]]:
     """The (z, y, x) dataset, read only where it is sliced, and its grid."""
+    import h5py
+
     try:
         file = h5py.File(path, "r")
     except FileNotFoundError:
@@ -51,6 +60,8 @@ def read_volume(path: Path) -> Volume:
 
 
 def _dataset(path: Path, file: h5py.File) -> h5py.Dataset:
+    import h5py
+
     version = file.attrs.get("format")
     if version is None:
         raise InputError(f"{path}: the root attribute 'format' is missing. A volume file has format = {FORMAT}.")
