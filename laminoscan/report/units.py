@@ -20,8 +20,8 @@ class LengthUnit:
     def for_grid(cls, grid: Grid) -> Self:
         voxel_mm = min(grid.voxel_mm)
         symbol = "m" if voxel_mm >= 10 else "µm" if voxel_mm < 0.01 else "mm"
-        # The last digit is between a twentieth and a half of a voxel.
-        return cls(symbol, max(math.ceil(-math.log10(voxel_mm / _UNITS_MM[symbol] / 2) - 1e-9), 0))
+        # The last digit is between a fiftieth and a fifth of a voxel.
+        return cls(symbol, max(math.ceil(-math.log10(voxel_mm / _UNITS_MM[symbol] / 5) - 1e-9), 0))
 
     def number(self, length_mm: float) -> str:
         return _with_minus(f"{length_mm / _UNITS_MM[self.symbol]:z.{self.decimals}f}")
