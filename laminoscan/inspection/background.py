@@ -106,6 +106,9 @@ def _spanned(solid: Mask) -> Mask:
     for axis in (0, 1):
         from_behind = np.flip(np.logical_or.accumulate(np.flip(solid, axis), axis), axis)
         body |= np.logical_or.accumulate(solid, axis) & from_behind
+    # A little air in a corner is a pore rather than the part's outline.
+    if body.mean() > 0.97 and body.any(0).all() and body.any(1).all():
+        body[:] = True
     return body
 
 

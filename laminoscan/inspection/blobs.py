@@ -58,7 +58,7 @@ def find_blobs(
                 needed = max(column_threshold[y, x], 2 * abs(peak.value) / grid.shape[0], columns.floor / 2)
                 if known.shadowed[y, x] or scale.step > 1 or column < needed:
                     continue
-            if blob := _outline(scale, peak, grid.shape):
+            if (blob := _outline(scale, peak, grid.shape)) and not (scale.step > 1 and known.has_one_in(blob)):
                 known.add(blob)
     return known.blobs
 
@@ -79,6 +79,12 @@ class _Known:
         self.blobs.append(blob)
         wider = around(blob.window, 2, self.shadowed.shape)
         self.shadowed[wider] |= ndimage.binary_dilation(placed(blob, wider), iterations=2)
+
+    def has_one_in(self, blob: Blob) -> bool:
+        """Whether a coarse scale only shows again what a finer one has outlined."""
+        count = len(self.blobs)
+        inside = (np.abs(self._centres[:count] - blob.centre) <= blob.extent / 2).all(1)
+        return bool((inside & (self._peaks[:count] * blob.peak > 0)).any())
 
     def artefact_bound(self, place: Floats, value: float, blur: float) -> float:
         """A view's back projection carries a defect along its rays, and falls off as the distance squared beside them."""

@@ -19,6 +19,7 @@ TAIL_ALLOWANCE = 1.15  # filters and bounds leave noise with longer tails than a
 CONTRAST_KEPT = 0.45
 SMALLEST_VOXELS = 2.5  # a median in the reconstruction may erase what is smaller
 _MAD_TO_SIGMA = 1.4826
+_FACE_NOISE = math.sqrt(10 / 6)  # at a face the smoothing weights are 3/4, 1/4
 
 
 @dataclass(frozen=True)
@@ -54,13 +55,18 @@ class Scale:
         roughness = median_of_known(np.abs(np.diff(samples))) if samples.shape[-1] > 1 else np.ones(samples.shape[:2])
         usual = np.nanmedian(roughness) if np.isfinite(roughness).any() else 0
         relative = roughness / usual if usual > 0 else np.ones_like(roughness)
-        return _MAD_TO_SIGMA * float(max(middle - low, high - middle)), relative.astype(np.float32)
+        spread = _MAD_TO_SIGMA * float(max(middle - low, high - middle))
+        # A spread far beyond the steps between neighbours comes from a defect that fills much of the slice.
+        return min(spread, 5 * float(usual)) if usual > 0 else 0.0, relative.astype(np.float32)
 
     def noise_in(self, z: int) -> Float32s:
-        return self._tiles.spread(self.noise[z])
+        noise = self._tiles.spread(self.noise[z])
+        noise[[0, -1]] *= _FACE_NOISE
+        noise[:, [0, -1]] *= _FACE_NOISE
+        return noise
 
     def threshold_in(self, z: int) -> Float32s:
-        return self._tiles.spread(np.maximum(self.sigmas * self.noise[z], self.floor))
+        return np.maximum(self.sigmas * self.noise_in(z), np.float32(self.floor))
 
     def typical_noise(self, quantile: float = 0.5) -> float:
         measured = self.noise[self.noise > 0]
