@@ -19,7 +19,7 @@ moves; [Geometries](geometries.md) has the drawings. `laminoscan check RECIPE` v
 - Both files are TOML. Lengths are in mm, angles in degrees and attenuation in 1/mm. Points are (x, y, z).
 - Paths are relative to the file that holds them. Write them with `/`, or with `\\` inside single quotes.
 - An unknown key is an error, so a misspelt limit is never ignored.
-- Save as UTF-8. UTF-16 and UTF-32 are recognised too, and anything else is read as Windows-1252.
+- Save as UTF-8. UTF-16, UTF-32 and Western text in Windows-1252 are read too.
 - A file with a newer `format` than this release knows is refused.
 """
 

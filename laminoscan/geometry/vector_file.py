@@ -16,7 +16,8 @@ _MAX_BYTES = 64_000_000
 _LAYOUT = (
     "Give 12 numbers for each view: x, y and z of the source, the detector centre, the column step and the row step."
 )
-_COMMENT = re.compile(r"#|%|//")
+# A spreadsheet's error cell, such as #N/A or #REF!, is no comment: its view would be lost in silence.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z#][\w/#]*[!?]?[,;\t]\s*[-+\d#])|%|//")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 # Wide enough for steps rounded to four digits; at 2,000 columns it is a pixel at each edge.
 _PIXEL_TOLERANCE = 1e-3
@@ -89,7 +90,7 @@ def _fields(line: str) -> list[str]:
     line = _COMMENT.split(line, maxsplit=1)[0].replace("−", "-")
     if '"' in line:  # a spreadsheet quotes the cells that hold a comma
         line = "".join(part if quoted % 2 else part.replace(",", ";") for quoted, part in enumerate(line.split('"')))
-    line = re.sub(r"['\[\]()]", " ", line).strip().strip(",;| \t")
+    line = re.sub(r"['\[\]]", " ", line).strip().strip(",;| \t")
     if re.search("[;|]", line):
         return [field.strip() for field in re.split("[;|]", line)]
     spaced = line.split()

@@ -15,6 +15,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+# Windows-1252 would garble these: a word of another script's code page, or UTF-8 with a stray byte elsewhere.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|\xe2[\x80-\xbf]{2}")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 
 
@@ -50,7 +52,9 @@ def read_text(path: Path, what: str = "text file", max_bytes: int = 1_000_000) -
         if not _CONTROL_CHARACTER.search(text):
             # DOS programs end a file with Ctrl-Z.
             return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{path}: is not readable text. Check that it is the {what}, and save it as plain UTF-8.")
+    raise InputError(
+        f"{path}: is not readable text in a known encoding. Check that it is the {what}, and save it as plain UTF-8."
+    )
 
 
 def _likely_encodings(data: bytes) -> tuple[str, ...]:
@@ -61,4 +65,4 @@ def _likely_encodings(data: bytes) -> tuple[str, ...]:
     for high_bytes, encoding in ((data[1::2], "utf-16-le"), (data[::2], "utf-16-be")):
         if high_bytes.count(0) > len(high_bytes) / 2:
             return (encoding,)
-    return "utf-8", "cp1252"
+    return ("utf-8",) if _NOT_WESTERN.search(data) else ("utf-8", "cp1252")

@@ -24,6 +24,8 @@ def test_every_way_of_saving_gives_the_same_text(tmp_path, mark, encoding, line_
     [
         (b"II*\0\x08\0\0\0\xff\x81", "not readable text"),
         (codecs.BOM_UTF16_LE + b"a\0b", "not readable"),
+        ("Пластина".encode("cp1251"), "UTF-8"),
+        ("Prüfung".encode() + b" \xe4", "UTF-8"),
         (b"a" * 101, "too large"),
     ],
 )
