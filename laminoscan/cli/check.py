@@ -14,7 +14,7 @@ from laminoscan.cli.progress import showing_progress
 from laminoscan.cli.text import show
 
 if TYPE_CHECKING:
-    from laminoscan.pipeline import Plan
+    from laminoscan.plan import Plan
     from laminoscan.recipe import LoadedRecipe
 
 
