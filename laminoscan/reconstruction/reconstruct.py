@@ -12,6 +12,7 @@ from laminoscan.part import PartSettings
 from laminoscan.projector.cpu import CpuProjector
 from laminoscan.projector.protocol import Limits
 from laminoscan.reconstruction.median import median_filter
+from laminoscan.reconstruction.misfit import MOST_UNEXPLAINED, unexplained_share
 from laminoscan.reconstruction.rays import Views, mean_attenuation, read_views, weigh_rays
 from laminoscan.reconstruction.sart import sart
 from laminoscan.reconstruction.settings import ReconstructionSettings
@@ -27,6 +28,18 @@ class Reconstruction:
     settings: ReconstructionSettings  # as resolved
     backend: str
     residuals: tuple[float, ...]  # of each iteration
+    unexplained: float | None  # share of the views' clear detail that the volume does not account for
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Why this volume cannot show that a part is sound."""
+        if self.unexplained is None or self.unexplained <= MOST_UNEXPLAINED:
+            return ()
+        return (
+            f"the scan does not fit its geometry: {min(self.unexplained, 1):.0%} of the detail in the views is left in "
+            "the residual, so defects may be blurred away; check the direction of motion, the distances, the "
+            "detector's offset, and that the volume spans the part's depth",
+        )
 
 
 def reconstruct(
@@ -60,4 +73,5 @@ def reconstruct(
         smooth_every_views=settings.filter.every_views,
         on_progress=on_progress,
     )
-    return Reconstruction(Volume(values, grid), settings, projector.name, tuple(residuals))
+    unexplained = unexplained_share(values, projector, geometry, rays, slab)
+    return Reconstruction(Volume(values, grid), settings, projector.name, tuple(residuals), unexplained)

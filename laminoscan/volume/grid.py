@@ -59,6 +59,12 @@ class Grid:
         """Fractional (z, y, x) indices of (x, y, z) points along the last axis."""
         return ((np.asarray(position_mm) - self.low_mm) / self.voxel_mm - 0.5)[..., ::-1]
 
+    def coarsened(self, most_voxels_a_side: int) -> "Grid":
+        """The same box in fewer, larger voxels."""
+        nz, ny, nx = (min(count, most_voxels_a_side) for count in self.shape)
+        x, y, z = (self.size_mm / (nx, ny, nz)).tolist()
+        return Grid((nz, ny, nx), (x, y, z), self.centre_mm)
+
     def to_astra(self) -> dict[str, Any]:
         """ASTRA's volume geometry."""
         import astra

@@ -1,0 +1,74 @@
+"""Does the volume explain the views? If the geometry is wrong, shadows cancel and defects fade from the volume."""
+
+import numpy as np
+
+from laminoscan.geometry import Geometry, View
+from laminoscan.ground.arrays import Float32s
+from laminoscan.projector.protocol import Projector
+from laminoscan.reconstruction.rays import Rays
+from laminoscan.reconstruction.sart import scrambled
+from laminoscan.reconstruction.slab import Slab
+
+# Past this, a defect may have lost half its contrast.
+MOST_UNEXPLAINED = 0.25
+_PIXELS = 1_500_000
+_FEWEST_VIEWS = 6
+_SCALES = 4
+_CLEAR_SIGMAS = 4.5
+# Gaussian noise passes that threshold 7 times in a million; real noise has longer tails.
+_CHANCE = 5e-5
+_FEWEST_SAMPLES = 6
+
+
+def unexplained_share(
+    volume: Float32s, projector: Projector, geometry: Geometry, rays: list[Rays], slab: Slab | None
+) -> float | None:
+    """The residual's energy over that of the views, where they show detail well above their noise.
+
+    A plain mean of the residual would not do: one pore's shadow hardly moves it. None if the views show no detail.
+    """
+    details: list[list[Float32s]] = [[] for _ in range(_SCALES)]
+    # Those that SART used longest ago, and so flatter the volume least.
+    for index in scrambled(len(rays))[: max(_PIXELS // max(ray.targets.size for ray in rays), _FEWEST_VIEWS)]:
+        view, targets = projector.views[index], rays[index].targets
+        usable = rays[index].gains > 0
+        if slab:
+            usable &= slab.crossed_within(projector.grid, view)
+        pair = np.stack([targets, targets - projector.forward(volume, index)])
+        pair[:, ~usable] = np.nan
+        pair = _binned(pair, _pixel_ratio(geometry[index], view))
+        for found in details:
+            pair = _binned(pair, 2)
+            found.append(_detail(pair))
+    shares, ceiling = [], np.inf
+    for found in details:
+        seen, left = np.concatenate(found, axis=1)
+        if len(left) < 100:
+            continue
+        # Binning never adds noise, so a spread that grows with it is misfit.
+        noise = ceiling = min(1.4826 * float(np.median(np.abs(left))), ceiling)
+        clear = np.abs(seen) > max(_CLEAR_SIGMAS * noise, 1e-3 * float(np.abs(seen).max()), 1e-4)
+        if clear.sum() >= _FEWEST_SAMPLES + _CHANCE * len(seen):
+            shares.append(float(np.sum(left[clear] ** 2) / np.sum(seen[clear] ** 2)))
+    return max(shares, default=None)
+
+
+def _pixel_ratio(measured: View, resampled: View) -> int:
+    """Resampled pixels that share one measured pixel, and so its noise."""
+    corners = resampled.centre + np.array([0 * resampled.u, resampled.u, resampled.v])
+    middle, *others = measured.shadow(corners)
+    return int(np.clip(np.nan_to_num(1 / np.linalg.norm(others - middle, axis=1).max()), 1, 16).round())
+
+
+def _binned(pair: Float32s, factor: int) -> Float32s:
+    """An axis too short to bin, as on a line detector, is left alone."""
+    down, across = (factor if count >= 4 * factor else 1 for count in pair.shape[1:])
+    rows, columns = pair.shape[1] // down * down, pair.shape[2] // across * across
+    cells = [pair[:, r:rows:down, c:columns:across] for r in range(down) for c in range(across)]
+    return sum(cells[1:], cells[0]) / np.float32(len(cells))
+
+
+def _detail(pair: Float32s) -> Float32s:
+    """(2, samples): second differences along rows and columns, which drift and smooth shading do not reach."""
+    both = np.hstack([np.diff(pair, 2, axis).reshape(2, -1) for axis in (1, 2)])
+    return both[:, np.isfinite(both[1])]
