@@ -26,10 +26,9 @@ class LengthUnit:
     def number(self, length_mm: float) -> str:
         return _with_minus(f"{length_mm / _UNITS_MM[self.symbol]:z.{self.decimals}f}")
 
-    def rounded_up(self, length_mm: float) -> str:
-        """For an uncertainty or a detection limit, which rounding must not flatter."""
-        digit_mm = _UNITS_MM[self.symbol] * 10.0**-self.decimals
-        return self.number(math.ceil(length_mm / digit_mm * (1 - 1e-9)) * digit_mm)
+    def above_zero(self, length_mm: float) -> str:
+        """For an uncertainty or a detection limit, which must never read as 0."""
+        return self.number(max(length_mm, _UNITS_MM[self.symbol] * 10.0**-self.decimals))
 
     def short(self, length_mm: float) -> str:
         """With no trailing zeros, for a length that was set and not measured."""

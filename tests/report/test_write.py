@@ -70,7 +70,7 @@ def test_a_thousand_defects_give_a_bounded_page_that_says_so(inspected):
 
 
 @pytest.mark.parametrize(
-    ("voxel_mm", "size"), [(0.0005, "0.6 ± 0.2 µm"), (0.1, "0.12 ± 0.03 mm"), (20, "0.024 ± 0.005 m")]
+    ("voxel_mm", "size"), [(0.0005, "0.6 ± 0.1 µm"), (0.1, "0.12 ± 0.02 mm"), (20, "0.024 ± 0.004 m")]
 )
 def test_sizes_read_well_at_any_scale(inspected, voxel_mm, size):
     assert f"{size} across" in render_page(*inspected(voxel_mm=voxel_mm))
