@@ -64,7 +64,8 @@ def find_material(volume: Volume, geometry: Geometry, part: PartSettings, min_co
         levels = tiles.medians(values, inspected)
         if np.isfinite(levels).any():
             attenuation = float(np.nanmedian(levels))
-        background = _background(levels, attenuation, COLUMN_SHARE * min_contrast * attenuation)
+        tolerance = COLUMN_SHARE * min_contrast * attenuation
+        background = _background(levels, attenuation, tolerance, even=part.thickness_mm is not None)
 
         def subtract(z: int) -> None:
             np.subtract(values[z], tiles.spread(background[z]), out=departure[z], where=inspected[z])
@@ -112,11 +113,12 @@ def _spanned(solid: Mask) -> Mask:
     return body
 
 
-def _background(levels: Floats, attenuation: float, tolerance: float) -> Floats:
+def _background(levels: Floats, attenuation: float, tolerance: float, *, even: bool) -> Floats:
     """Each tile's sound level, from the tiles' medians (NaN where there is none).
 
     It is local only where the whole column lies within `tolerance` of one plane, so that no defect is wide enough
-    to become its own background.
+    to become its own background. A part of unknown shape is not `even`: its outline smears in depth, which is followed
+    closely, while the columns' sums still keep to the plane.
     """
     known = np.isfinite(levels)
     by_slice = np.array([np.median(a[k]) if k.any() else attenuation for a, k in zip(levels, known, strict=True)])
@@ -128,5 +130,8 @@ def _background(levels: Floats, attenuation: float, tolerance: float) -> Floats:
         sound = used & (np.abs(columns - plane) <= tolerance / 2)
         if sound.sum() > max(used.sum() / 2, 8):
             plane = terms @ np.linalg.lstsq(terms[sound], columns[sound])[0]
-    local = np.where(known & (np.abs(columns - plane) <= tolerance), local - plane, 0)
-    return by_slice[:, None, None] + plane + ndimage.median_filter(local, (1, 5, 5), mode="mirror")
+    sound = np.abs(columns - plane) <= tolerance
+    local = np.where(known, np.where(sound, local - plane, 0 if even else local - columns), 0)
+    return (
+        by_slice[:, None, None] + plane + ndimage.median_filter(local, (1, 5, 5) if even else (1, 3, 3), mode="mirror")
+    )

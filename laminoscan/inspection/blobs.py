@@ -15,8 +15,8 @@ from laminoscan.volume import Grid
 Mask = NDArray[np.bool_]
 Window = tuple[slice, ...]
 
-# Bounds on an artefact over the peak that casts it, if every ray through it met that defect.
-SMEAR, HALO = 0.6, 0.6
+# Bound on an artefact over the peak that casts it, if every ray through it met that defect.
+SMEAR = 0.85
 MAX_BLOBS = 5000
 
 
@@ -44,6 +44,7 @@ def find_blobs(
     """Finest scale first and strongest first, so that a defect is known before its artefacts are met."""
     known = _Known(grid, geometry)
     column_threshold = columns.sigmas * columns.noise_in(0)
+    depth = int(scales[0].inspected.any(axis=(1, 2)).sum())
     for done, scale in enumerate(scales):
         on_scale(done)
         for peak in scale.peaks():
@@ -51,11 +52,11 @@ def find_blobs(
                 return known.blobs
             place = np.minimum((np.array(peak.index) + 0.5) * scale.step - 0.5, np.subtract(grid.shape, 1))
             y, x = int(place[1]), int(place[2])
-            smear = known.artefact_bound(place, peak.value, scale.blur_voxels)
+            smear = known.artefact_bound(place, scale.blur_voxels)
             if abs(peak.value) < smear + scale.sigmas * peak.noise:
-                # Smear and halo cancel along z. A defect of its own adds to its column, by a voxel at the least.
+                # Smear and halo cancel along z. A defect of its own adds to its column, over two voxels or more.
                 column = np.sign(peak.value) * columns.values[0, y, x]
-                needed = max(column_threshold[y, x], 2 * abs(peak.value) / grid.shape[0], columns.floor / 2)
+                needed = max(column_threshold[y, x], (2 * abs(peak.value) + smear) / depth)
                 if known.shadowed[y, x] or scale.step > 1 or column < needed:
                     continue
             if (blob := _outline(scale, peak, grid.shape)) and not (scale.step > 1 and known.has_one_in(blob)):
@@ -86,20 +87,19 @@ class _Known:
         inside = (np.abs(self._centres[:count] - blob.centre) <= blob.extent / 2).all(1)
         return bool((inside & (self._peaks[:count] * blob.peak > 0)).any())
 
-    def artefact_bound(self, place: Floats, value: float, blur: float) -> float:
-        """A view's back projection carries a defect along its rays, and falls off as the distance squared beside them."""
+    def artefact_bound(self, place: Floats, blur: float) -> float:
+        """Each view carries a defect along its rays; beside them that falls off with the distance squared."""
         count = len(self.blobs)
-        radii = np.hypot(self._radii[:count], blur)
+        radii = np.hypot(self._radii[:count], blur) + 0.5
         offsets = (place - self._centres[:count]) / radii
         distances = np.linalg.norm(offsets, axis=1)
         near = np.flatnonzero(distances < 12)
         if not near.size:
             return 0.0
-        same_sign = self._peaks[near] * value > 0
         rays = (place - self._sources) / radii[near, None]
         along = np.einsum("bvi,bi->bv", rays, offsets[near]) ** 2 / (rays**2).sum(-1)
         reach = (1 / np.maximum(distances[near, None] ** 2 - along, 1)).mean(1)
-        bounds = np.where(same_sign, SMEAR, HALO) * np.abs(self._peaks[near]) * reach
+        bounds = SMEAR * np.abs(self._peaks[near]) * reach
         return float(np.linalg.norm(bounds))
 
 
@@ -161,23 +161,32 @@ def _flood(scale: Scale, peak: Peak, level: float) -> tuple[Window, Mask] | None
 def with_flat_defects(blobs: list[Blob], finest: Scale, columns: Scale, attenuation: float) -> list[Blob]:
     """Add what only the columns show. Of a wide flat gap the slices hold just the rim, in pieces: these merge."""
     image, threshold, noise = columns.values[0], columns.threshold_in(0), columns.noise_in(0)
+    # What is faint and wide and cancels along z is the smear of the part's own outline.
+    blobs = [
+        blob
+        for blob in blobs
+        if not _faint_and_wide(blob, attenuation)
+        or np.sign(blob.peak) * image[blob.window][blob.footprint].mean() > columns.floor / 2
+    ]
     for sign in (-1, 1):
-        labels, _ = ndimage.label(sign * image > threshold)
+        labels, _ = ndimage.label(sign * image > threshold / 2)
         shadowed = np.zeros(image.shape, bool)
         for blob in blobs:
-            if blob.peak * sign > 0:
+            if blob.peak * sign > 0 and not _faint_and_wide(blob, attenuation):
                 shadowed[blob.window] |= blob.footprint
-        shadowed = ndimage.maximum_filter(shadowed, 5)
+        shadowed = ndimage.maximum_filter(shadowed, 9)
         for label, window in enumerate(ndimage.find_objects(labels), 1):
             footprint = labels[window] == label
             signal, unexplained = sign * image[window], footprint & ~shadowed[window]
-            if unexplained.sum() < 16 or signal[unexplained].sum() < 0.15 * signal[footprint].sum():
+            strong = unexplained & (signal > threshold[window])
+            if strong.sum() < 16 or signal[unexplained].sum() < 0.15 * signal[footprint].sum():
                 continue
             middle = np.average(np.argwhere(footprint), axis=0, weights=signal[footprint]) + [w.start for w in window]
             values = sign * finest.values[:, *window][:, footprint]
             # The rim is sharp, and so strongest, at the defect's own depth.
             profile = np.quantile(values, 0.9, axis=1)
-            centre = np.array([profile.argmax(), *middle])
+            weights = (profile - profile.min()) ** 2 + 1e-9 * attenuation**2
+            centre = np.array([np.average(np.arange(len(profile)), weights=weights), *middle])
             depth = max(float(values.sum(0).max()) / attenuation, 1)
             gap = Blob(
                 sign * float(profile.max()),
@@ -191,6 +200,10 @@ def with_flat_defects(blobs: list[Blob], finest: Scale, columns: Scale, attenuat
             )
             blobs = [blob for blob in blobs if not _belongs_to(blob, gap, attenuation, image.shape)] + [gap]
     return blobs
+
+
+def _faint_and_wide(blob: Blob, attenuation: float) -> bool:
+    return abs(blob.peak) < attenuation / 3 and blob.footprint.sum() >= 100
 
 
 def _belongs_to(blob: Blob, gap: Blob, attenuation: float, shape: tuple[int, ...]) -> bool:

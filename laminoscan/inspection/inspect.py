@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from laminoscan.errors import InputError
 from laminoscan.geometry import Geometry
@@ -11,7 +12,7 @@ from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
 from laminoscan.inspection.background import COLUMN_SHARE, Material, find_material
 from laminoscan.inspection.blobs import MAX_BLOBS, find_blobs, with_flat_defects
 from laminoscan.inspection.findings import Defect, Findings
-from laminoscan.inspection.search import Scale, pyramid, smallest_visible_voxels
+from laminoscan.inspection.search import Scale, measured_share, pyramid, smallest_visible_voxels
 from laminoscan.inspection.settings import DetectionSettings, Rule
 from laminoscan.inspection.sizing import measure
 from laminoscan.inspection.verdict import Reach, judge
@@ -51,17 +52,20 @@ def inspect_volume(
         report(_STEPS)
         return _nothing_seen(attenuation, doubts)
 
-    columns = _columns(material, COLUMN_SHARE * contrast * attenuation)
+    columns, wide_columns = _columns(material, COLUMN_SHARE * contrast * attenuation)
     scales = pyramid(material.departure, material.inspected, contrast * attenuation)
     blobs = find_blobs(scales, columns, grid, geometry, lambda done: report(1 + done))
     if len(blobs) == MAX_BLOBS:
         doubts = (*doubts, f"the search stopped at {MAX_BLOBS} defects, so there may be more")
     report(_STEPS - 1)
-    blobs = with_flat_defects(blobs, scales[0], columns, attenuation)
+    blobs = with_flat_defects(blobs, scales[0], wide_columns, attenuation)
     defects = _listed(measure(blobs, scales[0], grid, attenuation, part.thickness_mm is not None), detection)
 
     voxel_mm = max(grid.voxel_mm)
-    smallest = smallest_visible_voxels(scales, attenuation, (part.thickness_mm or grid.size_mm[2]) / voxel_mm)
+    pore_contrast = attenuation * measured_share(geometry, grid.centre_mm)
+    smallest = smallest_visible_voxels(scales, pore_contrast, (part.thickness_mm or grid.size_mm[2]) / voxel_mm)
+    if smallest is None and part.thickness_mm is None:
+        doubts = (*doubts, "the material does not come out even; if the part is a plate, give [part] thickness_mm")
     reach = Reach(
         smallest_visible_mm=smallest and smallest * voxel_mm,
         uninspected_percent=material.uninspected_percent,
@@ -81,11 +85,12 @@ def inspect_volume(
     )
 
 
-def _columns(material: Material, floor: float) -> Scale:
-    """The mean along z, as a volume of one slice."""
+def _columns(material: Material, floor: float) -> tuple[Scale, Scale]:
+    """The mean along z, as a volume of one slice: sharp, and blurred to show what is wide and faint."""
     depth = max(int(material.inspected.any(axis=(1, 2)).sum()), 1)
     means = material.departure.sum(0, keepdims=True) / np.float32(depth)
-    return Scale(means, material.inspected.any(0)[None], 1, floor)
+    inspected, blurred = material.inspected.any(0)[None], ndimage.gaussian_filter(means, (0, 2, 2))
+    return Scale(means, inspected, 1, floor), Scale(blurred, inspected, 1, floor)
 
 
 def _listed(defects: list[Defect], detection: DetectionSettings) -> tuple[Defect, ...]:

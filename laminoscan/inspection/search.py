@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from laminoscan.ground.arrays import Float32s
+from laminoscan.geometry import Geometry
+from laminoscan.ground.arrays import Float32s, Triple
 from laminoscan.ground.threads import in_threads
 from laminoscan.inspection.tiles import SMOOTHING_VARIANCE, Tiles, halved, median_of_known, smooth
 
 FALSE_CALLS_A_SCAN = 1e-3
 TAIL_ALLOWANCE = 1.15  # filters and bounds leave noise with longer tails than a Gaussian's
-# A limited arc and the reconstruction's filter leave a small pore at least this share of its contrast.
-CONTRAST_KEPT = 0.45
+FILTER_KEEPS = 0.85  # of a small pore's contrast
 SMALLEST_VOXELS = 2.5  # a median in the reconstruction may erase what is smaller
 _MAD_TO_SIGMA = 1.4826
 _FACE_NOISE = math.sqrt(10 / 6)  # at a face the smoothing weights are 3/4, 1/4
@@ -104,7 +104,15 @@ def pyramid(departure: Float32s, inspected: NDArray[np.bool_], floor: float) -> 
     return scales
 
 
-def smallest_visible_voxels(scales: list[Scale], attenuation: float, largest_voxels: float) -> float | None:
+def measured_share(geometry: Geometry, point_mm: Triple) -> float:
+    """The share of a small ball's contrast that the scan keeps: that of the directions square to some ray."""
+    seeing = [view.source for view in geometry if (view.beam_planes @ (point_mm - view.source) > 0).all()]
+    rays = np.subtract(point_mm, seeing if len(seeing) > 1 else geometry.vectors[:, :3])
+    along = rays @ np.random.default_rng(0).normal(size=(3, 1000))
+    return float(np.mean((along.min(0) < 0) & (along.max(0) > 0)))
+
+
+def smallest_visible_voxels(scales: list[Scale], contrast: float, largest_voxels: float) -> float | None:
     """The smallest round pore whose peak passes some scale's threshold 19 times in 20, where the noise is high."""
     smallest = math.inf
     diameters = np.geomspace(SMALLEST_VOXELS, max(largest_voxels, SMALLEST_VOXELS), 200)
@@ -115,7 +123,7 @@ def smallest_visible_voxels(scales: list[Scale], attenuation: float, largest_vox
             # The share of a Gaussian that lies within a ball. The voxels and the rays blur by half a voxel more.
             r = diameter / 2 / math.hypot(scale.blur_voxels, 0.5)
             share = math.erf(r / math.sqrt(2)) - math.sqrt(2 / math.pi) * r * math.exp(-r * r / 2)
-            if CONTRAST_KEPT * attenuation * share > needed:
+            if FILTER_KEEPS * contrast * share > needed:
                 smallest = min(smallest, float(diameter))
                 break
     return smallest if math.isfinite(smallest) else None

@@ -13,7 +13,6 @@ from laminoscan.volume import Grid
 # The 95 % bound on what an unfinished, filtered reconstruction does to a diameter: a share of it, and voxels.
 PORE_ERROR = 0.08, 0.7
 SHAPE_ERROR = 0.25, 1.0
-DEPTH_STRETCH = 1.25  # of a ball's outline, in a typical arc
 
 
 def _diameter(voxels: float) -> float:
@@ -29,7 +28,7 @@ def measure(blobs: list[Blob], finest: Scale, grid: Grid, attenuation: float, le
     boxes = np.array([[(w.start, w.stop) for w in blob.window] for blob in blobs])
     defects = []
     for blob, box in zip(blobs, boxes, strict=True):
-        diameter = _diameter(blob.voxels / (1 if blob.flat else DEPTH_STRETCH))
+        diameter = _diameter(blob.voxels)
         error = SHAPE_ERROR[0] * diameter + SHAPE_ERROR[1] + 2 * diameter * blob.noise / abs(blob.peak)
         if blob.peak < 0:
             reach = _margin(blob) + 4

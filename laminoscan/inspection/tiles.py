@@ -64,15 +64,14 @@ class Tiles:
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         side = min(max(max(shape[1:]) // 16, 8), 32)
-        self._picks, self._weights = [], []
+        self._picks, self._between = [], []
         for length in shape[1:]:
             count = max(round(length / side), 1)
             width = length / count
             across = min(int(width), 12)
             self._picks.append(((np.arange(count)[:, None] + (np.arange(across) + 0.5) / across) * width).astype(int))
-            places = (np.arange(length) + 0.5) / width - 0.5
-            weights = [np.interp(places, np.arange(count), unit) for unit in np.eye(count)]
-            self._weights.append(np.array(weights, np.float32))
+            places = ((np.arange(length) + 0.5) / width - 0.5).clip(0, count - 1)
+            self._between.append((places.astype(int), (places % 1).astype(np.float32)[:, None]))
 
     def samples(self, plane: Float32s, where: NDArray[np.bool_]) -> Float32s:
         """(tile row, tile column, sample) of one slice; NaN outside `where`."""
@@ -86,4 +85,10 @@ class Tiles:
 
     def spread(self, by_tile: Floats) -> Float32s:
         """A slice, interpolated between its tiles' values."""
-        return self._weights[0].T @ (by_tile.astype(np.float32) @ self._weights[1])
+        plane = by_tile.astype(np.float32)
+        for before, share in reversed(self._between):
+            rows = np.ascontiguousarray(plane.T)
+            plane = np.diff(rows, axis=0, append=rows[-1:])[before]
+            plane *= share
+            plane += rows[before]
+        return plane

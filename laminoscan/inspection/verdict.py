@@ -25,7 +25,7 @@ def judge(
     defects: Sequence[Defect], reach: Reach, detection: DetectionSettings, rules: Sequence[Rule], doubts: Sequence[str]
 ) -> tuple[Verdict, tuple[str, ...]]:
     """The verdict and its reasons, gravest first. `defects` come largest first."""
-    reasons = [reason for rule in rules for reason in _apply(rule, defects, reach)]
+    reasons = [reason for rule in rules for reason in _apply(rule, defects, reach, detection.min_diameter_mm)]
     reasons += [("review", text) for text in (*doubts, *_blind_spots(reach, detection, rules))]
     for kind in sorted({defect.kind for defect in defects}):
         if not any(rule.kind in (None, kind) for rule in rules):
@@ -56,14 +56,16 @@ def _banded(low: float, high: float, limit: float) -> Verdict:
     return "accept" if high <= limit else "reject" if low > limit else "review"
 
 
-def _apply(rule: Rule, defects: Sequence[Defect], reach: Reach) -> Iterator[Reason]:
+def _apply(rule: Rule, defects: Sequence[Defect], reach: Reach, listed_mm: float) -> Iterator[Reason]:
     """The reasons that the rule gives against the part."""
     noun = rule.kind or "defect"
     judged = [defect for defect in defects if rule.kind in (None, defect.kind)]
     close = {"reject": "", "review": ", too close to call", "accept": ""}
     if rule.measure == "count":
-        if len(judged) > rule.max:
-            yield "reject", f"{_counted(len(judged), noun)} found; the limit is {rule.max:g}"
+        sure = sum(max(d.diameter_mm - d.diameter_uncertainty_mm, 0) >= listed_mm for d in judged)
+        if (verdict := _banded(sure, len(judged), rule.max)) != "accept":
+            unsure = f", of which {len(judged) - sure} may be under min_diameter_mm" if verdict == "review" else ""
+            yield verdict, f"{_counted(len(judged), noun)} found{unsure}; the limit is {rule.max:g}"
     elif rule.measure == "volume_percent":
         low, value, high = (
             sum(max(d.diameter_mm + side * d.diameter_uncertainty_mm, 0) ** 3 for d in judged)

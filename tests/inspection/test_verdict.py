@@ -38,6 +38,7 @@ def test_count():
     rules = [Rule(measure="count", max=1)]
     assert verdict([defect(1)], rules) == "accept"
     assert verdict([defect(1), defect(1, "inclusion")], rules) == "reject"
+    assert verdict([defect(1), defect(0.45)], rules, min_diameter_mm=0.4) == "review"
 
 
 def test_a_defect_that_no_rule_judges_means_review():
