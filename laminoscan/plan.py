@@ -39,9 +39,8 @@ def plan_run(loaded: LoadedRecipe) -> Plan:
 def _plan(loaded: LoadedRecipe) -> Plan:
     geometry, grid = loaded.geometry, loaded.grid
     loaded.recipe.reconstruction.resolved(loaded.recipe.part)
-    if (thickness_mm := loaded.recipe.part.thickness_mm) and abs(grid.centre_mm[2]) >= (
-        thickness_mm + grid.size_mm[2]
-    ) / 2:
+    thickness_mm = loaded.recipe.part.thickness_mm
+    if thickness_mm and abs(grid.centre_mm[2]) >= (thickness_mm + grid.size_mm[2]) / 2:
         raise InputError("the volume misses the plate, which lies around z = 0. Check centre_mm under [volume].")
     covered = well_covered(coverage(geometry, grid.coarsened(48)), len(geometry))
     if not covered.any():
@@ -55,8 +54,8 @@ def _plan(loaded: LoadedRecipe) -> Plan:
     available_bytes = psutil.virtual_memory().available
     if memory_bytes > available_bytes:
         raise InputError(
-            f"a volume of {' x '.join(map(str, grid.shape[::-1]))} voxels needs {memory_bytes / 1e9:,.1f} GB of memory, "
-            f"and {available_bytes / 1e9:.1f} GB are free. Use a larger voxel_mm or a smaller size_mm."
+            f"a volume of {' x '.join(map(str, grid.shape[::-1]))} voxels needs {memory_bytes / 1e9:,.1f} GB, "
+            f"and {available_bytes / 1e9:.1f} GB of memory are free. Use a larger voxel_mm or a smaller size_mm."
         )
     magnification = float(np.median([abs(view.magnification(grid.centre_mm)) for view in views]))
     pixel_mm = float(np.linalg.norm(views[0].u)) / magnification

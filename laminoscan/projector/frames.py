@@ -57,12 +57,12 @@ def frame_for(view: View, grid: Grid) -> Frame:
             candidates.append((*found, axes))
             if axes[0] == 0 and found[0] <= _STEEPEST:
                 break
-    slope, mapping, axes = min(candidates, default=(math.inf, None, None))
-    if mapping is None or axes is None or slope > _STEEPEST * _MOST_CUTS:
+    if not candidates or min(candidates)[0] > _STEEPEST * _MOST_CUTS:
         raise InputError(
             f"The source at {np.round(view.source, 3).tolist()} mm lies inside the volume or touches it. "
             "Make the volume smaller, or check the source's distance."
         )
+    _, mapping, axes = min(candidates)
     distances = [abs(face - mapping.source_depth) for face in (0, grid.shape[axes[0]])]
     return Frame(axes, mapping, _virtual_view(view, grid, axes, mapping), max(distances) / min(distances))
 

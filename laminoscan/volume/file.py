@@ -26,7 +26,8 @@ def write_volume(path: Path, volume: Volume) -> None:
     import h5py
 
     chunks = tuple(map(min, _CHUNK_VOXELS, volume.grid.shape))
-    with h5py.File(path, "x") as file:
+    # With a chunk cache, HDF5 crashes on closing a file that the disk had no room for.
+    with h5py.File(path, "x", rdcc_nbytes=0) as file:
         file.attrs["format"] = FORMAT
         data = file.create_dataset("volume", data=volume.values, dtype=np.float32, chunks=chunks)
         data.attrs.update(voxel_mm=volume.grid.voxel_mm, centre_mm=volume.grid.centre_mm, unit="1/mm")
