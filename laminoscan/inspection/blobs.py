@@ -131,7 +131,8 @@ def _outline(scale: Scale, peak: Peak, shape: tuple[int, int, int]) -> Blob | No
     weights = np.abs(scale.values[window][core]) - 0.9 * share * height
     centre = (np.average(indices, axis=0, weights=weights) + 0.5) * scale.step - 0.5
     low, high = indices.min(0) * scale.step, np.minimum((indices.max(0) + 1) * scale.step, shape)
-    footprint = core.any(0)[ndimage.find_objects(core.any(0).astype(np.int8))[0]]
+    footprint = np.asarray(core.any(0))
+    footprint = footprint[ndimage.find_objects(footprint.astype(np.int8))[0]]
     footprint = footprint.repeat(scale.step, 0).repeat(scale.step, 1)[: high[1] - low[1], : high[2] - low[2]]
     lateral = slice(int(low[1]), int(high[1])), slice(int(low[2]), int(high[2]))
     extent = (high - low).astype(np.float64)
@@ -166,7 +167,7 @@ def with_flat_defects(blobs: list[Blob], finest: Scale, columns: Scale, attenuat
         blob
         for blob in blobs
         if not _faint_and_wide(blob, attenuation)
-        or np.sign(blob.peak) * image[blob.window][blob.footprint].mean() > columns.floor / 2
+        or image[blob.window][blob.footprint].mean() / blob.peak > 0.4 * blob.extent[0] / len(finest.values)
     ]
     for sign in (-1, 1):
         labels, _ = ndimage.label(sign * image > threshold / 2)

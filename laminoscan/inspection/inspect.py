@@ -27,8 +27,8 @@ def inspect_volume(
     volume: Volume,
     geometry: Geometry,
     *,
-    part: PartSettings = PartSettings(),  # noqa: B008
-    detection: DetectionSettings = DetectionSettings(),  # noqa: B008
+    part: PartSettings = PartSettings(),
+    detection: DetectionSettings = DetectionSettings(),
     rules: Sequence[Rule] = (),
     doubts: Sequence[str] = (),
     on_progress: OnProgress = ignore_progress,
@@ -89,7 +89,8 @@ def _columns(material: Material, floor: float) -> tuple[Scale, Scale]:
     """The mean along z, as a volume of one slice: sharp, and blurred to show what is wide and faint."""
     depth = max(int(material.inspected.any(axis=(1, 2)).sum()), 1)
     means = material.departure.sum(0, keepdims=True) / np.float32(depth)
-    inspected, blurred = material.inspected.any(0)[None], ndimage.gaussian_filter(means, (0, 2, 2))
+    inspected = np.asarray(material.inspected.any(0, keepdims=True))
+    blurred = ndimage.gaussian_filter(means, (0, 2, 2))
     return Scale(means, inspected, 1, floor), Scale(blurred, inspected, 1, floor)
 
 

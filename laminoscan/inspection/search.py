@@ -33,7 +33,7 @@ class Scale:
     """The departure from sound material, binned by `step` and smoothed, with its noise and threshold."""
 
     def __init__(self, values: Float32s, inspected: NDArray[np.bool_], step: int, floor: float) -> None:
-        """`values` are smoothed in place."""
+        """`values` are smoothed and centred in place."""
         smooth(values)
         self.values, self.inspected, self.step, self.floor = values, inspected, step, floor
         self.sigmas = -TAIL_ALLOWANCE * NormalDist().inv_cdf(FALSE_CALLS_A_SCAN / (2 * values.size))
@@ -45,13 +45,15 @@ class Scale:
         self.noise = np.multiply.outer(by_slice, relative)  # (z, tile row, tile column)
 
     def _slice_noise(self, z: int) -> tuple[float, Float32s]:
-        """The slice's noise, and each tile's roughness over the slice's."""
+        """Centre the slice on 0. Gives its noise, and each tile's roughness over the slice's."""
         samples = self._tiles.samples(self.values[z], self.inspected[z])
         known = samples[np.isfinite(samples)]
         if not known.size:
             return 0.0, samples[..., 0]
         # The wider side, since a bound cuts the other one off.
         low, middle, high = np.quantile(known, [0.25, 0.5, 0.75])
+        # Skewed noise sets a smoothed slice off the background, which is a median of single voxels.
+        np.subtract(self.values[z], np.float32(middle), out=self.values[z], where=self.inspected[z])
         roughness = median_of_known(np.abs(np.diff(samples))) if samples.shape[-1] > 1 else np.ones(samples.shape[:2])
         usual = np.nanmedian(roughness) if np.isfinite(roughness).any() else 0
         relative = roughness / usual if usual > 0 else np.ones_like(roughness)

@@ -64,6 +64,10 @@ def test_noise_alone_is_no_defect(seed, noise):
     assert (findings.verdict, findings.defects) == ("accept", ())
 
 
+def test_noise_cut_off_by_a_bound_is_no_defect():
+    assert inspected(drawn(noise=0.2).clip(max=MU)).defects == ()
+
+
 def test_the_threshold_follows_noise_that_varies_with_depth_and_place():
     z, _, x = np.meshgrid(*GRID.axes_mm()[::-1], indexing="ij")
     noise = 0.1 * (1 + z**2 / 2) * (1 + np.clip(x, 0, None) / 3)
