@@ -113,19 +113,20 @@ def test_resampling_averages_fine_pixels_and_marks_unmeasured_ones():
 
 def test_the_central_slice_of_a_swing_agrees_with_astra():
     astra = pytest.importorskip("astra")
-    detector = Detector(columns=120, rows=9, pixel_mm=0.4)
+    # Several of ASTRA's thin rays to a voxel, whose mean is what a pixel sees.
+    detector = Detector(columns=600, rows=45, pixel_mm=0.08)
     geometry = Swing(source_object_mm=50, source_detector_mm=200, views=36, step_deg=10, detector=detector).geometry()
     grid = Grid((61, 7, 75), (0.1, 0.1, 0.1))
     flat = Grid((61, 1, 75), grid.voxel_mm)
     blobs = (np.exp(-(distances_mm(flat, centre) ** 2)) for centre in ((1, 0, -0.6), (-1.2, 0, 0.5)))
     image = sum(blobs).astype("f4")
-    fan = astra.create_proj_geom("fanflat_vec", 120, geometry.vectors[:, [0, 2, 3, 5, 6, 8]] * ([1, -1] * 3))
+    fan = astra.create_proj_geom("fanflat_vec", 600, geometry.vectors[:, [0, 2, 3, 5, 6, 8]] * ([1, -1] * 3))
     oracle = astra.create_projector("line_fanflat", fan, astra.create_vol_geom(61, 75, -3.75, 3.75, -3.05, 3.05))
     sinogram = astra.create_sino(image[:, 0], oracle)[1]
     astra.clear()
     projector = CpuProjector(geometry, grid)
     for index, row in enumerate(sinogram):
-        theirs = projector.resample(index, np.tile(row, (9, 1)))
+        theirs = projector.resample(index, np.tile(row, (45, 1)))
         ours = projector.forward(image.repeat(7, axis=1), index)
         middle = (lambda a: a[len(a) // 2]) if projector.views[index].v[1] else (lambda a: a[:, a.shape[1] // 2])
         assert np.linalg.norm(middle(ours - theirs)) < 0.01 * np.linalg.norm(middle(theirs))
