@@ -38,6 +38,12 @@ max = 0.8
 """
 
 
+@pytest.fixture(autouse=True)
+def _own_state(tmp_path_factory, monkeypatch):
+    """No test reads or changes the user's own preferences."""
+    monkeypatch.setenv("LAMINOSCAN_STATE", str(tmp_path_factory.mktemp("state")))
+
+
 @pytest.fixture(scope="session")
 def small_recipe(tmp_path_factory):
     """The recipe's path: 24 CLARA views of 64 x 72 pixels, 40 x 35 x 15 voxels, and pores over 0.8 mm reject."""

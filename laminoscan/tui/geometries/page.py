@@ -1,0 +1,5 @@
+from laminoscan.tui.pages import Page
+
+
+class GeometriesPage(Page):
+    pass

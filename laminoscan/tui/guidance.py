@@ -1,0 +1,52 @@
+"""The help screen and the command palette, both made from the keys that work where the operator is."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, ClassVar
+
+from rich.table import Table
+from rich.text import Text
+from textual.app import ComposeResult, SystemCommand
+from textual.binding import ActiveBinding, Binding, BindingType
+from textual.containers import VerticalScroll
+from textual.screen import ModalScreen, Screen
+from textual.widgets import Label, Markdown, Static
+
+
+def _own_bindings(screen: Screen[Any]) -> list[ActiveBinding]:
+    """Ours, once each; Textual's own scrolling and editing keys would bury them."""
+    found: dict[str, ActiveBinding] = {}
+    for active in screen.active_bindings.values():
+        declared = (vars(base).get("BINDINGS", ()) for base in type(active.node).__mro__ if _is_ours(base))
+        actions = {each.action if isinstance(each, Binding) else each[1] for group in declared for each in group}
+        if active.enabled and active.binding.description and active.binding.action in actions:
+            found.setdefault(active.binding.description, active)
+    return list(found.values())
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("laminoscan.")
+
+
+def commands(screen: Screen[Any]) -> Iterator[SystemCommand]:
+    for node, binding, *_ in _own_bindings(screen):
+        explanation = f"{binding.tooltip} ({screen.app.get_key_display(binding)})".strip()
+        yield SystemCommand(binding.description, explanation, partial(screen.app.run_action, binding.action, node))
+
+
+class Help(ModalScreen[None]):
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("escape,f1,question_mark,q", "dismiss", "Close")]
+
+    def __init__(self, text: str, about: Screen[Any]) -> None:
+        super().__init__()
+        self._text, self._keys = text, Table.grid(padding=(0, 2))
+        for _, binding, *_ in _own_bindings(about):
+            key = Text(about.app.get_key_display(binding), "bold")
+            self._keys.add_row(key, Text(binding.description), Text(binding.tooltip, "dim"))
+
+    def compose(self) -> ComposeResult:
+        with VerticalScroll(classes="dialog wide") as dialog:
+            dialog.border_subtitle = "esc closes"
+            yield Markdown(self._text, open_links=False)
+            yield Label("Keys", classes="heading")
+            yield Static(self._keys)

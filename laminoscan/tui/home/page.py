@@ -1,0 +1,5 @@
+from laminoscan.tui.pages import Page
+
+
+class HomePage(Page):
+    pass

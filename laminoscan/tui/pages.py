@@ -1,0 +1,44 @@
+"""What the app asks of its pages and screens."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, ClassVar, cast
+
+from textual.containers import Container
+from textual.dom import DOMNode
+from textual.screen import Screen
+
+if TYPE_CHECKING:
+    from laminoscan.tui.app import LaminoscanApp
+
+
+class Place(DOMNode):
+    """Somewhere that the operator works. Its bindings appear in the help and the command palette by themselves."""
+
+    HELP: ClassVar[str | None] = ""  # Markdown
+
+    @property
+    def shell(self) -> "LaminoscanApp":
+        return cast("LaminoscanApp", self.app)
+
+    @property
+    def folder(self) -> Path:
+        """The operator's folder."""
+        return self.shell.folder
+
+    def unfinished(self) -> list[str]:
+        """What quitting now would lose, a sentence each."""
+        return []
+
+    def report_problem(self, error: Exception | str) -> None:
+        self.notify(str(error), severity="error", timeout=12, markup=False)  # type: ignore[attr-defined]
+
+
+class Page(Place, Container):
+    """A tab of the main screen. It is built when first opened, and then stays."""
+
+    def enter(self) -> None:
+        """Called each time the tab is opened or uncovered: read the folder again, and take the focus."""
+
+
+class Task(Place, Screen[None]):
+    """A screen pushed over the tabs, such as an editor."""

@@ -1,0 +1,84 @@
+"""Questions. Await them from a worker with `app.push_screen_wait`, or give `push_screen` a callback."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Horizontal, VerticalScroll
+from textual.screen import ModalScreen
+from textual.widgets import Button, Input, Label
+
+
+class Choose(ModalScreen[str | None]):
+    """Gives the chosen button's label, or None for Cancel."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("escape", "dismiss(None)", "Cancel"),
+        Binding("left", "app.focus_previous", show=False),
+        Binding("right", "app.focus_next", show=False),
+    ]
+    AUTO_FOCUS = "Button"
+
+    def __init__(self, heading: str, text: str, *choices: str) -> None:
+        super().__init__()
+        self._heading, self._text, self._choices = heading, text, choices
+
+    def compose(self) -> ComposeResult:
+        with VerticalScroll(classes="dialog", can_focus=False):
+            yield Label(self._heading, classes="heading", markup=False)
+            yield Label(self._text, markup=False)
+            with Horizontal(classes="buttons"):
+                for choice in self._choices:
+                    yield Button(choice, name=choice, variant="primary", compact=True)
+                yield Button("Cancel", compact=True)
+
+    def on_button_pressed(self, event: Button.Pressed) -> None:
+        self.dismiss(event.button.name)
+
+
+class Ask(ModalScreen[dict[str, str] | None]):
+    """Gives a line of text for each label in `fields`, whose values are the suggestions; None for Cancel."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("escape", "dismiss(None)", "Cancel")]
+    AUTO_FOCUS = "Input"
+
+    def __init__(
+        self, heading: str, fields: Mapping[str, str], action: str, text: str = "", optional: tuple[str, ...] = ()
+    ) -> None:
+        super().__init__()
+        self._heading, self._fields, self._action, self._text, self._optional = heading, fields, action, text, optional
+
+    def compose(self) -> ComposeResult:
+        with VerticalScroll(classes="dialog", can_focus=False):
+            yield Label(self._heading, classes="heading", markup=False)
+            if self._text:
+                yield Label(self._text, markup=False)
+            for label, value in self._fields.items():
+                yield Label(label, classes="hint", markup=False)
+                yield Input(value, name=label, compact=True)
+            yield Label("", classes="problem", markup=False)
+            with Horizontal(classes="buttons"):
+                yield Button(self._action, name="done", variant="primary", compact=True)
+                yield Button("Cancel", compact=True)
+
+    def on_input_submitted(self, event: Input.Submitted) -> None:
+        event.stop()
+        if event.input is self.query(Input).last():
+            self._finish()
+        else:
+            self.focus_next()
+
+    def on_button_pressed(self, event: Button.Pressed) -> None:
+        if event.button.name:
+            self._finish()
+        else:
+            self.dismiss(None)
+
+    def _finish(self) -> None:
+        for field in self.query(Input):
+            if not field.value.strip() and field.name not in self._optional:
+                self.query_one(".problem", Label).update(f"{field.name} is needed.")
+                field.focus()
+                return
+        self.dismiss({str(field.name): field.value.strip() for field in self.query(Input)})

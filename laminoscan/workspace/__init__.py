@@ -1,0 +1,1 @@
+"""An operator's folder: its recipes, geometries and results, for any front end."""

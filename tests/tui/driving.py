@@ -1,0 +1,29 @@
+"""Drive the app as an operator would, from a plain test function."""
+
+import asyncio
+import inspect
+import time
+from functools import wraps
+
+
+def in_event_loop(test):
+    """Run an `async def` test."""
+
+    @wraps(test)
+    def run(*args, **fixtures):
+        asyncio.run(test(*args, **fixtures))
+
+    run.__signature__ = inspect.signature(test)
+    return run
+
+
+async def until(pilot, condition, timeout_s=120):
+    """The first run compiles the kernels, hence the patience."""
+    deadline = time.monotonic() + timeout_s
+    while not condition():
+        assert time.monotonic() < deadline, f"gave up waiting, with this on screen:\n{screen_text(pilot.app)}"
+        await pilot.pause(0.03)
+
+
+def screen_text(app):
+    return "\n".join(strip.text for strip in app.screen._compositor.render_strips())
