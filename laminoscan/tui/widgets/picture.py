@@ -1,0 +1,141 @@
+"""An array drawn in the terminal: in half cells, which work everywhere, or as sixel or Kitty graphics."""
+
+from functools import lru_cache
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from PIL import Image
+from rich.color import Color
+from rich.segment import Segment
+from rich.style import Style
+from textual.app import ComposeResult
+from textual.strip import Strip
+from textual.timer import Timer
+from textual.widget import Widget
+
+from laminoscan.errors import InputError
+
+GRAPHICS = ("half-cells", "sixel", "kitty")
+_DEBOUNCE_S = 0.15  # a sixel frame takes longer to draw than a held key takes to repeat
+_CLEAR = -1
+
+Bytes = NDArray[np.uint8]
+
+
+def use_graphics(name: str) -> None:
+    """Choose how pictures are drawn. Call it before the app starts, since it asks the terminal for its cell size."""
+    if name not in GRAPHICS:
+        raise InputError(f"There are no graphics named {name!r}. Choose one of {', '.join(GRAPHICS)}.")
+    if name == "half-cells":
+        Picture.graphics, Picture.cell_pixels = None, (1, 2)
+        return
+    from textual_image._terminal import get_cell_size
+    from textual_image.widget import SixelImage, TGPImage
+
+    Picture.graphics, Picture.cell_pixels = SixelImage if name == "sixel" else TGPImage, get_cell_size()
+
+
+def to_grey(values: ArrayLike, low: float | None = None, high: float | None = None) -> Bytes:
+    """`low` is black and `high` white; they default to all but the outermost values. NaN is black."""
+    array = np.asarray(values, np.float32)
+    if low is None or high is None:
+        sample = array[tuple(slice(None, None, max(count // 256, 1)) for count in array.shape)]
+        finite = sample[np.isfinite(sample)]
+        least, most = np.percentile(finite, [0.1, 99.9]).tolist() if finite.size else (0.0, 0.0)
+        if least == most and finite.size:
+            least, most = float(finite.min()), float(finite.max())
+        low, high = least if low is None else low, most if high is None else high
+    with np.errstate(invalid="ignore", over="ignore"):
+        share = (array - low) / (high - low) if high != low else 0.5 + np.sign(array - low)
+        return np.rint(np.clip(np.nan_to_num(share), 0, 1) * 255).astype(np.uint8)
+
+
+@lru_cache(maxsize=4096)
+def _colour(rgb: int) -> Color:
+    return Color.from_rgb(rgb >> 16, rgb >> 8 & 255, rgb & 255)
+
+
+@lru_cache(maxsize=16384)
+def _cell(upper: int, lower: int, behind: Color | None) -> tuple[str, Style]:
+    if upper == lower:
+        return " ", Style.from_color(None, behind if upper == _CLEAR else _colour(upper))
+    if upper == _CLEAR:
+        return "▄", Style.from_color(_colour(lower), behind)
+    return "▀", Style.from_color(_colour(upper), behind if lower == _CLEAR else _colour(lower))
+
+
+class Picture(Widget):
+    """Shows an array, scaled to fit with its aspect kept. One of exactly `pixels` is drawn pixel for pixel."""
+
+    DEFAULT_CSS = "Picture { width: 1fr; height: 1fr; align: center middle; }"
+    ALLOW_SELECT = False
+
+    graphics: Any = None  # textual-image's widget class, unless half cells are used
+    cell_pixels: tuple[int, int] = (1, 2)
+
+    image: Bytes | None = None
+    _packed: NDArray[np.int32] | None = None
+    _pending: Timer | None = None
+
+    @property
+    def pixels(self) -> tuple[int, int]:
+        """The width and height that it can draw; at least 1, even before it is laid out."""
+        (columns, rows), (across, down) = self.content_size, self.cell_pixels
+        return max(columns * across, 1), max(rows * down, 1)
+
+    def compose(self) -> ComposeResult:
+        if self.graphics:
+            yield self.graphics()
+
+    def show(self, image: Bytes | None) -> None:
+        """Grey (rows, columns) or RGB (rows, columns, 3), with the first row on top. None clears it."""
+        self.image = image if image is not None and image.size else None
+        self._packed = None
+        if not self.graphics:
+            self.refresh()
+        elif self.is_attached:
+            if self._pending:
+                self._pending.stop()
+            self._pending = self.set_timer(_DEBOUNCE_S, self._send_graphics)
+
+    def on_resize(self) -> None:
+        self.show(self.image)
+
+    def render_line(self, y: int) -> Strip:
+        behind = self.rich_style.bgcolor
+        if self.image is None or self.graphics:
+            return Strip.blank(self.content_size.width, self.rich_style)
+        if self._packed is None or self._packed.shape[::-1] != self.pixels:
+            self._packed = self._pack(self.image)
+        segments = []
+        pairs = self._packed[2 * y : 2 * y + 2].T.tolist() if 2 * y + 1 < len(self._packed) else []
+        for (upper, lower), run in groupby(pairs):
+            sign, style = _cell(upper, lower, behind)
+            segments.append(Segment(sign * len(list(run)), style))
+        return Strip(segments, len(pairs))
+
+    def _fitted(self, image: Bytes) -> Image.Image:
+        (width, height), (rows, columns) = self.pixels, image.shape[:2]
+        scale = min(width / columns, height / rows)
+        size = max(round(columns * scale), 1), max(round(rows * scale), 1)
+        return Image.fromarray(image).resize(size, Image.Resampling.BOX).convert("RGB")
+
+    def _pack(self, image: Bytes) -> NDArray[np.int32]:
+        """0xRRGGBB of each pixel, with the picture in the middle."""
+        fitted, (width, height) = self._fitted(image), self.pixels
+        packed = np.full((height, width), _CLEAR, np.int32)
+        top, left = (height - fitted.height) // 2, (width - fitted.width) // 2
+        packed[top : top + fitted.height, left : left + fitted.width] = np.asarray(fitted) @ np.array([65536, 256, 1])
+        return packed
+
+    def _send_graphics(self) -> None:
+        child: Any
+        for child in self.children:
+            child.display = self.image is not None
+            if self.image is not None:
+                fitted, (across, down) = self._fitted(self.image), self.cell_pixels
+                child.styles.width = max(round(fitted.width / across), 1)
+                child.styles.height = max(round(fitted.height / down), 1)
+                child.image = fitted
