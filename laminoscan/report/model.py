@@ -51,6 +51,7 @@ class Report(Findings):
     scan: ScanRecord
     # Plain tables, so that a report opens whatever the recipe's schema has since become.
     recipe: dict[str, Any]
+    revision: dict[str, Any] | None = None  # the recipe's: number, checksum, approved_by and label
     geometry: dict[str, Any]
     grid: GridRecord
     residuals: tuple[float | None, ...]  # after each iteration; None where it was not finite
@@ -73,6 +74,7 @@ def make_report(
     scan_notes: Sequence[str],
     backend: str,
     residuals: Sequence[float],
+    revision: dict[str, Any] | None = None,
 ) -> Report:
     """Stamp the findings with an id and the time. Reads each of `scan_files` for its checksum."""
     created = datetime.now(UTC).astimezone().replace(microsecond=0)
@@ -84,12 +86,13 @@ def make_report(
         "version": __version__,
         "backend": backend,
         "scan": _scan_record(scan_name, Path(scan_path), scan_files, scan_notes),
-        "recipe": to_jsonable_python(_storable(recipe)),
-        "geometry": to_jsonable_python(_storable(geometry)),
+        "recipe": to_jsonable_python(storable(recipe)),
+        "revision": to_jsonable_python(storable(revision)),
+        "geometry": to_jsonable_python(storable(geometry)),
         "grid": {"shape": grid.shape, "voxel_mm": grid.voxel_mm, "centre_mm": grid.centre_mm},
         "residuals": [float(value) if math.isfinite(value) else None for value in residuals],
     }
-    return Report.model_validate(_storable(content))
+    return Report.model_validate(storable(content))
 
 
 def read_report(path: Path) -> Report:
@@ -142,12 +145,12 @@ def _name_from(folder: Path, file: Path) -> str:
     return (file.relative_to(folder) if file.is_relative_to(folder) else file).as_posix()
 
 
-def _storable(value: Any) -> Any:
+def storable(value: Any) -> Any:
     """A file name in a legacy code page reaches Python with lone surrogates, which UTF-8 cannot hold."""
     if isinstance(value, str | Path):
         return str(value).encode("utf-8", "backslashreplace").decode("utf-8")
     if isinstance(value, dict):
-        return {_storable(key): _storable(item) for key, item in value.items()}
+        return {storable(key): storable(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_storable(item) for item in value]
+        return [storable(item) for item in value]
     return value

@@ -1,0 +1,173 @@
+"""Find results, and sum each up in a line. Asking again reads only the files that have changed."""
+
+import hashlib
+import os
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+from laminoscan.errors import InputError
+from laminoscan.inspection.findings import Verdict
+from laminoscan.report import read_report
+from laminoscan.report.decisions import FOLDER, Decisions, SignedVerdict, read_decisions
+from laminoscan.workspace.preferences import preference, remember, state_folder
+
+# The operator's folder may be a home folder or a whole drive.
+_DEEPEST = 5
+_NOT_SEARCHED = {"node_modules", "site-packages", "__pycache__", "AppData"}
+# FAT keeps times to 2 s, so a file this fresh may change again without its time showing it.
+_SETTLED_NS = 2_500_000_000
+_REASONS_KEPT = 8
+
+_Stamp = tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True)
+class ResultEntry:
+    folder: Path
+    part: str
+    recipe: str
+    created: datetime  # of the folder, if the report cannot be read
+    verdict: Verdict | None  # the automatic one; None if the report cannot be read
+    defects: int
+    signed: SignedVerdict | None  # None also if the signature is stale
+    problem: str | None
+    revision: str = ""
+    reasons: tuple[str, ...] = ()
+    decisions: Decisions = Decisions()  # noqa: RUF009
+
+
+@dataclass(frozen=True)
+class Filter:
+    words: str = ""  # each must be in the part, the recipe, the folder's name, the date or the signer
+    days: int | None = None  # 1 is today
+    verdict: str | None = None  # an automatic verdict, or "broken"
+    signed: bool | None = None
+
+    def apply(self, entries: list[ResultEntry]) -> list[ResultEntry]:
+        words = self.words.casefold().split()
+        since = date.today() - timedelta(self.days - 1) if self.days else None
+        return [
+            entry
+            for entry in entries
+            if (self.verdict in (None, entry.verdict) or (self.verdict == "broken" and entry.problem))
+            and self.signed in (None, entry.signed is not None)
+            and (since is None or entry.created.date() >= since)
+            and (not words or _has_words(entry, words))
+        ]
+
+
+_entries: dict[str, tuple[_Stamp, ResultEntry]] = {}
+_listings: dict[str, tuple[int, list[str] | None]] = {}
+
+
+def remember_output(folder: Path) -> None:
+    """Have `results_in` search this folder too. Each has a file of its own, so two runs cannot lose one."""
+    path = os.path.realpath(folder)
+    remember(f"output-{hashlib.sha256(os.fsencode(path)).hexdigest()[:16]}", path)
+
+
+def results_in(folder: Path) -> list[ResultEntry]:
+    """The results under this folder and in every remembered output folder, newest first."""
+    outputs = [preference(path.stem) for path in state_folder().glob("output-*.json")]
+    roots = [(os.path.realpath(folder), _DEEPEST), *((path, 1) for path in outputs if isinstance(path, str))]
+    found = {path for root, depth in roots for path in _result_folders(root, depth)}
+    return sorted(map(_entry, found), key=lambda entry: (entry.created, entry.folder.name), reverse=True)
+
+
+def _has_words(entry: ResultEntry, words: list[str]) -> bool:
+    signature = entry.decisions.signature
+    texts = entry.part, entry.recipe, entry.folder.name, entry.created.isoformat(" ")[:16]
+    text = " ".join((*texts, signature.name if signature else "")).casefold()
+    return all(word in text for word in words)
+
+
+def _result_folders(folder: str, depth: int) -> Iterator[str]:
+    try:
+        inner = _folders_in(folder)
+    except (OSError, ValueError):
+        return
+    if inner is None:
+        yield folder
+    elif depth:
+        for path in inner:
+            yield from _result_folders(path, depth - 1)
+
+
+def _folders_in(folder: str) -> list[str] | None:
+    """None for a result. Remembered, as a scan's folder holds thousands of files."""
+    changed_ns = os.stat(folder).st_mtime_ns  # noqa: PTH116 (Path would double the time of a search)
+    if (known := _listings.get(folder)) and known[0] == changed_ns:
+        return known[1]
+    with os.scandir(folder) as listing:
+        items = {item.name: item for item in listing if item.name[0] != "." and item.name not in _NOT_SEARCHED}
+    inner = [os.path.realpath(item) if item.is_symlink() else item.path for item in items.values() if item.is_dir()]
+    # A stray report.json must not hide the results in the folders beside it.
+    is_result = "defects.csv" in items and "report.html" in items
+    is_result |= "report.json" in items and ("volume.h5" in items or len(inner) <= (FOLDER in items))
+    if _is_settled(changed_ns):
+        _listings[folder] = changed_ns, None if is_result else inner
+    return None if is_result else inner
+
+
+def _is_settled(changed_ns: int) -> bool:
+    return abs(time.time_ns() - changed_ns) > _SETTLED_NS
+
+
+def _stamp(folder: str) -> _Stamp:
+    paths: list[Any] = [folder, f"{folder}/report.json"]
+    try:
+        with os.scandir(f"{folder}/{FOLDER}") as listing:
+            paths += listing
+    except OSError:
+        pass
+    return tuple(map(_time_and_size, paths))
+
+
+def _time_and_size(path: str) -> tuple[int, int]:
+    try:
+        status = os.stat(path)  # noqa: PTH116
+    except OSError:
+        return 0, -1
+    return status.st_mtime_ns, status.st_size
+
+
+def _entry(folder: str) -> ResultEntry:
+    stamp = _stamp(folder)
+    if (known := _entries.get(folder)) and known[0] == stamp:
+        return known[1]
+    entry = _read_entry(Path(folder), max(stamp[0][0], 0) // 10**9)
+    # A problem may pass with no change to the file, as when a share comes back.
+    if not entry.problem and all(_is_settled(changed_ns) for changed_ns, _ in stamp):
+        _entries[folder] = stamp, entry
+    return entry
+
+
+def _read_entry(folder: Path, changed_s: int) -> ResultEntry:
+    entry = ResultEntry(
+        folder, folder.name, "", datetime.fromtimestamp(changed_s, UTC).astimezone(), None, 0, None, None
+    )
+    try:
+        report = read_report(folder)
+        reasons = report.reasons[:_REASONS_KEPT]
+        if further := len(report.reasons) - len(reasons):
+            reasons += (f"and {further} more",)
+        entry = replace(
+            entry,
+            part=report.scan.name,
+            recipe=str(report.recipe.get("name", "")),
+            created=report.created.astimezone(),
+            verdict=report.verdict,
+            defects=len(report.defects),
+            revision=str((report.revision or {}).get("label", "")),
+            reasons=reasons,
+        )
+        decisions = read_decisions(folder, report)
+    except InputError as error:
+        return replace(entry, problem=str(error))
+    except (OSError, ValueError, OverflowError) as error:
+        return replace(entry, problem=f"{folder}: cannot be read ({error}). Restore it from a copy.")
+    return replace(entry, signed=decisions.signed, decisions=decisions)
