@@ -1,4 +1,4 @@
-"""A user's own copy of a shipped recipe."""
+"""A user's own copy of a recipe."""
 
 import os
 from pathlib import Path
@@ -8,7 +8,9 @@ from laminoscan.geometry import Vectors
 from laminoscan.ground.library import shipped_recipes
 from laminoscan.ground.textfile import read_text
 from laminoscan.ground.tomlfile import did_you_mean
+from laminoscan.recipe.contents import as_bytes, content_of
 from laminoscan.recipe.file import geometry_path, load_recipe
+from laminoscan.recipe.history import history_folder
 
 
 def copy_shipped_recipe(name: str, destination: str | Path) -> list[Path]:
@@ -21,37 +23,44 @@ def copy_shipped_recipe(name: str, destination: str | Path) -> list[Path]:
         raise InputError(
             f'No shipped recipe is called "{name}".{did_you_mean(name, shipped)} There are: {", ".join(shipped)}.'
         )
-    loaded = load_recipe(shipped[name])
     recipe = destination if destination.suffix.lower() == ".toml" else destination / f"{name}.toml"
+    return copy_recipe(shipped[name], recipe)
+
+
+def copy_recipe(source: Path, recipe: Path, title: str | None = None) -> list[Path]:
+    """The copy has its own geometry and no revisions, so nothing done to it reaches the source."""
+    loaded = load_recipe(source)
+    if os.path.lexists(history := history_folder(recipe)) and not os.path.lexists(recipe):
+        raise InputError(f"{history}: holds the revisions of an earlier recipe of this name. Choose another name.")
     geometry = recipe.with_name(f"{recipe.stem}-geometry.toml")
-    texts = {
-        recipe: _pointed_at(read_text(loaded.path), "geometry", geometry),
-        geometry: read_text(geometry_path(loaded.path, loaded.recipe)),
-    }
+    geometry_text = read_text(geometry_path(loaded.path, loaded.recipe))
+    recipe_text = _with(read_text(loaded.path), geometry=geometry.name, name=title or loaded.recipe.name)
+    files: dict[Path, str | bytes] = {recipe: recipe_text, geometry: geometry_text}
     if isinstance(loaded.trajectory, Vectors):
-        vectors = recipe.with_name(f"{recipe.stem}-vectors.txt")
-        texts[geometry] = _pointed_at(texts[geometry], "file", vectors)
-        texts[vectors] = read_text(loaded.trajectory.file)
-    _write_all_or_none(texts)
-    return list(texts)
+        original = loaded.trajectory.file
+        vectors = recipe.with_name(f"{recipe.stem}-vectors{original.suffix}")
+        files[geometry] = _with(geometry_text, file=vectors.name)
+        files[vectors] = content_of(original) or b""
+    _write_all_or_none(files)
+    return list(files)
 
 
-def _pointed_at(text: str, key: str, neighbour: Path) -> str:
+def _with(text: str, **values: str) -> str:
     import tomlkit
 
     document = tomlkit.parse(text)
-    document[key] = neighbour.name
+    document.update({key: value for key, value in values.items() if document[key] != value})
     return tomlkit.dumps(document)
 
 
-def _write_all_or_none(texts: dict[Path, str]) -> None:
+def _write_all_or_none(files: dict[Path, str | bytes]) -> None:
     written = []
-    for path, text in texts.items():
+    for path, content in files.items():
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            with path.open("x", encoding="utf-8") as file:
+            with path.open("xb") as file:
                 written.append(path)
-                file.write(text)
+                file.write(as_bytes(content))
         except OSError as error:
             for partial in written:
                 partial.unlink()

@@ -58,6 +58,11 @@ class Saved:
     approved_at: datetime | None = None
     problem: str | None = None
 
+    @property
+    def remark(self) -> str:
+        approval = f"approved by {self.approved_by} on {self.approved_at:%Y-%m-%d %H:%M}" if self.approved_by else ""
+        return self.problem or "; ".join(filter(None, (approval, self.note)))
+
 
 def history_folder(path: Path) -> Path:
     return path.with_name(f"{path.name}.revisions")
@@ -66,11 +71,11 @@ def history_folder(path: Path) -> Path:
 def numbers(path: Path) -> list[int]:
     """Oldest first."""
     folder = history_folder(path)
-    if not os.path.isdir(folder):
-        return []
     try:
         names = [file.name for file in folder.iterdir()]
     except OSError as error:
+        if not os.path.lexists(folder):
+            return []
         raise InputError(f"{folder}: cannot be read ({error.strerror}). Check its permissions.") from None
     return sorted({int(match[1]) for name in names if (match := _FILE_NAME.fullmatch(name))})
 

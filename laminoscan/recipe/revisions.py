@@ -90,7 +90,7 @@ def restore(path: Path, number: int) -> Revision:
     if locked and number != numbers(path)[-1]:
         raise _locked(path, path)
     changes = _changes_to_reach(path, wanted)
-    if not locked and os.path.isfile(path):
+    if not locked and content_of(path) is not None:
         record(path, "as found before restoring")
     _replace_keeping_copies(path, changes)
     now = current(path)
@@ -112,7 +112,7 @@ def recipes_with_history(*folders: Path) -> list[Path]:
     for folder in folders:
         with suppress(OSError):
             recipes = [kept.with_suffix("") for kept in sorted(folder.glob("*.revisions"))]
-            found |= {os.path.realpath(recipe): recipe for recipe in recipes if os.path.isfile(recipe)}
+            found |= {os.path.realpath(recipe): recipe for recipe in recipes if recipe.is_file()}
     return list(found.values())
 
 

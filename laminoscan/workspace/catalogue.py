@@ -85,14 +85,14 @@ def _own_files(folder: Path) -> list[Path]:
     found: list[Path] = []
     for place in (folder, folder / "recipes", folder / "geometries"):
         with suppress(OSError):
-            files = (path for path in place.iterdir() if path.suffix.lower() == ".toml" and os.path.isfile(path))
+            files = (path for path in place.iterdir() if path.suffix.lower() == ".toml" and not path.is_dir())
             found += sorted(files, key=lambda path: path.name.casefold())
     return [path for path in found if not path.name.startswith(".") and not is_shipped(path)]
 
 
 def _sort_of(path: Path) -> str | None:
     """Judged by the text, as a broken file has no keys. What cannot be told shows among the recipes."""
-    if os.path.isdir(history_folder(path)):
+    if os.path.lexists(history_folder(path)):
         return "recipe"
     try:
         text = read_text(path)

@@ -1,0 +1,100 @@
+"""`laminoscan revisions`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from laminoscan.cli.arguments import RecipeArgument
+from laminoscan.cli.text import say, show
+
+revisions = typer.Typer(
+    help="List, compare, restore and approve a recipe's revisions.", rich_markup_mode=None, no_args_is_help=True
+)
+
+Note = Annotated[str, typer.Option("--note", metavar="TEXT", help="Why; it is kept with the revision.")]
+
+
+def _path(recipe: str) -> Path:
+    from laminoscan.recipe.finding import find_recipe
+
+    return find_recipe(recipe)
+
+
+@revisions.command("list")
+def list_(recipe: RecipeArgument, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False) -> None:
+    """List the revisions, newest first, and say which one the files are."""
+    from laminoscan.recipe import revisions as kept
+    from laminoscan.recipe.history import is_locked
+
+    path = _path(recipe)
+    now, history = kept.current(path), kept.revisions(path)
+    if as_json:
+        shared = ("number", "checksum", "approved_by", "approved_at", "problem")
+        found = {
+            "current": {key: getattr(now, key) for key in (*shared, "label")} | {"locked": is_locked(path)},
+            "revisions": [{key: getattr(one, key) for key in (*shared, "saved_at", "note")} for one in history],
+        }
+        show(*json.dumps(found, indent=2, default=lambda time: time.isoformat()).splitlines())
+        return
+    show(f"{path.name}: {now.label}")
+    for one in history:
+        show(f"{one.number:>4}  {one.problem or f'{one.saved_at:%Y-%m-%d %H:%M}  {one.checksum[:12]}  {one.remark}'}")
+
+
+@revisions.command()
+def compare(
+    recipe: RecipeArgument,
+    old: Annotated[int | None, typer.Argument(metavar="OLD", help="A revision; left out, the newest.")] = None,
+    new: Annotated[int | None, typer.Argument(metavar="NEW", help="A revision; left out, the files now.")] = None,
+) -> None:
+    """Show what changed from one revision to another, or to the files now."""
+    from laminoscan.recipe.comparing import differences
+    from laminoscan.recipe.contents import read_contents
+    from laminoscan.recipe.history import numbers
+    from laminoscan.recipe.revisions import saved
+
+    path = _path(recipe)
+    before = saved(path, max(numbers(path), default=1) if old is None else old)
+    lines = differences(before.contents, read_contents(path) if new is None else saved(path, new).contents)
+    heading = f"From revision {before.number} to {'the files now' if new is None else f'revision {new}'}:"
+    show(heading, *([str(line).expandtabs(4) for line in lines] or ["No difference."]))
+
+
+@revisions.command()
+def save(recipe: RecipeArgument, note: Note = "") -> None:
+    """Keep the files as the next revision, if they have changed."""
+    from laminoscan.recipe import load_recipe
+    from laminoscan.recipe.revisions import record
+
+    show(record(load_recipe(recipe).path, note).label)
+
+
+@revisions.command()
+def approve(
+    recipe: RecipeArgument, by: Annotated[str, typer.Option("--by", metavar="NAME", help="Who approves it.")]
+) -> None:
+    """Approve the files as they are now, and lock them."""
+    from laminoscan.recipe import revisions as kept
+
+    show(kept.approve(_path(recipe), by).label)
+
+
+@revisions.command()
+def new(recipe: RecipeArgument, note: Note = "") -> None:
+    """Start a new revision, which unlocks an approved recipe."""
+    from laminoscan.recipe.revisions import start_new
+
+    show(start_new(_path(recipe), note).label)
+    say("After editing, keep the changes with: laminoscan revisions save RECIPE")
+
+
+@revisions.command()
+def restore(
+    recipe: RecipeArgument, number: Annotated[int, typer.Argument(metavar="NUMBER", help="The revision to put back.")]
+) -> None:
+    """Put back an earlier revision's files. What they replace is kept."""
+    from laminoscan.recipe import revisions as kept
+
+    show(kept.restore(_path(recipe), number).label)
