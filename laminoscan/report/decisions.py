@@ -55,6 +55,10 @@ class Signature(_Record):
     automatic_verdict: Verdict
 
     @property
+    def word(self) -> str:
+        return f"signed as {self.verdict}" + (", against the automatic verdict" if self.against else "")
+
+    @property
     def against(self) -> bool:
         return goes_against(self.verdict, self.automatic_verdict)
 

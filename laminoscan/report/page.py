@@ -9,9 +9,10 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from laminoscan.report.decisions import Decisions
 from laminoscan.report.markers import place_markers, place_tags
 from laminoscan.report.model import Report
-from laminoscan.report.pictures import defect_slices, part_map
+from laminoscan.report.pictures import StoredVolume, defect_slices, part_map
 from laminoscan.report.units import LengthUnit, figure_text, length_text
 from laminoscan.volume import Volume
 
@@ -23,7 +24,8 @@ _MOST_REASONS_IN_BANNER = 8
 _FILE_PATH = re.compile(r"^(?:[A-Za-z]:)?[\\/]|[\\/].*\.\w{1,6}$")
 
 
-def render_page(report: Report, volume: Volume) -> str:
+def render_page(report: Report, volume: Volume | StoredVolume, decisions: Decisions | None = None) -> str:
+    """With `decisions`, even if there are none, the page says what people decided and whether it is signed."""
     listed, sliced = report.defects[:MOST_LISTED], report.defects[:MOST_SLICED]
     overview = part_map(volume)
     markers = place_markers(overview.frame, listed)
@@ -31,6 +33,9 @@ def render_page(report: Report, volume: Volume) -> str:
     template = _templates().get_template("report.html")
     return template.render(
         report=report,
+        decisions=decisions,
+        decided=decisions.defects if decisions else {},
+        now=datetime.now().astimezone(),
         grid=volume.grid,
         unit=LengthUnit.for_grid(volume.grid),
         reasons=reasons[:_MOST_REASONS_IN_BANNER],

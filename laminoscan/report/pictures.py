@@ -8,6 +8,7 @@ import io
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from PIL import Image
@@ -16,7 +17,7 @@ from laminoscan.ground.arrays import Float32s
 from laminoscan.inspection.findings import Defect
 from laminoscan.report.model import Report
 from laminoscan.report.units import length_text, round_length
-from laminoscan.volume import Volume
+from laminoscan.volume import Grid, Volume
 
 X, Y, Z = range(3)
 _MAP_UNITS = (740.0, 560.0)
@@ -24,8 +25,16 @@ _MAP_PIXELS = 1024
 _SLICE_UNITS = 240.0
 _SLICE_PIXELS = 160
 _SLICE_LEAST_VOXELS = 28
+_BLOCK = (16, 256)  # slices and rows that are in memory at once; whole chunks of the volume's file
 
 Window = tuple[float, float]  # the attenuations shown as black and as white, in 1/mm
+
+
+class StoredVolume(NamedTuple):
+    """What `open_volume` gives: the values are read only where they are sliced."""
+
+    values: Any
+    grid: Grid
 
 
 @dataclass(frozen=True)
@@ -74,14 +83,14 @@ class Picture:
     window: Window
 
 
-def part_map(volume: Volume) -> Picture:
+def part_map(volume: Volume | StoredVolume) -> Picture:
     """The mean through the depth, seen from the detector."""
     grid = volume.grid
     size_mm = grid.size_mm
     scale = min(_MAP_UNITS[0] / size_mm[X], _MAP_UNITS[1] / size_mm[Y])
     frame = Frame(X, Y, grid.low_mm[X], grid.high_mm[Y], scale, size_mm[X] * scale, size_mm[Y] * scale)
     with np.errstate(invalid="ignore", over="ignore"):
-        mean = _shrunk(volume.values.mean(axis=0, dtype=np.float32), _MAP_PIXELS)
+        mean = _shrunk(_mean_through_depth(volume), _MAP_PIXELS)
     low, middle, high = map(float, np.percentile(mean, [0.02, 50, 99.98]))
     # A floor under the window keeps a sound part's noise from being stretched until it looks like damage.
     reach = 0.2 * abs(middle)
@@ -89,7 +98,7 @@ def part_map(volume: Volume) -> Picture:
     return Picture(frame, _png(mean, window), (0, 0, frame.width, frame.height), window)
 
 
-def defect_slices(report: Report, volume: Volume, defect: Defect) -> list[Picture]:
+def defect_slices(report: Report, volume: Volume | StoredVolume, defect: Defect) -> list[Picture]:
     """The x-y, x-z and y-z slices through a defect's centre, at one scale and in one window."""
     grid = volume.grid
     side_mm = max(3.5 * defect.diameter_mm, 1.5 * max(defect.extent_mm), _SLICE_LEAST_VOXELS * max(grid.voxel_mm))
@@ -111,6 +120,16 @@ def defect_slices(report: Report, volume: Volume, defect: Defect) -> list[Pictur
         png = _png(_shrunk(volume.values[cut], _SLICE_PIXELS), window)
         pictures.append(Picture(frame, png, (left, top, right - left, bottom - top), window))
     return pictures
+
+
+def _mean_through_depth(volume: Volume | StoredVolume) -> Float32s:
+    (depth, height, width), (slices, rows) = volume.grid.shape, _BLOCK
+    total = np.zeros((height, width), np.float32)
+    for z in range(0, depth, slices):
+        for y in range(0, height, rows):
+            total[y : y + rows] += volume.values[z : z + slices, y : y + rows].sum(axis=0, dtype=np.float32)
+    total /= depth
+    return total
 
 
 def _shrunk(values: Float32s, most_pixels: int) -> Float32s:

@@ -1,5 +1,211 @@
-from laminoscan.tui.pages import Page
+"""The history: every result, newest first, with filters."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+from typing import Any, ClassVar
+
+from rich.text import Text
+from textual import work
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Horizontal, Vertical, VerticalScroll
+from textual.widgets import DataTable, Input, Select, Static
+
+from laminoscan.tui.pages import Page, Place
+from laminoscan.tui.results import deciding
+from laminoscan.tui.results.verdicts import one_line, signature_text, summary_text, verdict_text
+from laminoscan.workspace.history import Filter, ResultEntry, results_in
+
+_LOOK_AGAIN_S = 2.0
+# A table takes about a second to fill with thousands of rows, so it grows as the operator goes down it.
+_ROWS_AT_ONCE = 100
+_CHOICES: dict[str, tuple[str, list[tuple[str, Any]]]] = {
+    "days": ("Any date", [("Today", 1), ("Last 7 days", 7), ("Last 30 days", 30), ("Last year", 365)]),
+    "verdict": ("Any verdict", [(word.title(), word) for word in ("accept", "reject", "review", "broken")]),
+    "signed": ("Signed or not", [("Not signed", False), ("Signed", True)]),
+}
 
 
 class ResultsPage(Page):
-    pass
+    HELP = """\
+# Results
+Every result under this folder, and those that `laminoscan run` wrote elsewhere. New ones appear by themselves.
+
+**Enter** opens a result, to look at its defects and confirm or dismiss them. **s** signs it, and **e** exports a page
+to hand over. What you decide is stored beside the automatic verdict, and never changes it.
+
+The search looks at the part, the recipe, the signer and the date: `weld 2026-03` finds the welds of that March.
+
+**against** marks a signature that goes against the automatic verdict. A signature is **stale** if a defect was decided
+after it: sign again.
+"""
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("enter", "open", "Open", tooltip="Look at the slices and the defects"),
+        Binding("s", "sign", "Sign", tooltip="Sign the result as accept or reject"),
+        Binding("e", "export", "Export", tooltip="Write the report with its decisions and signature"),
+        Binding("slash", "search", "Search", tooltip="Find a part, a recipe, a signer or a date"),
+        Binding("d", "cycle('days')", "Date", tooltip="Show only recent results"),
+        Binding("v", "cycle('verdict')", "Verdict", tooltip="Show only one automatic verdict, or broken results"),
+        Binding("u", "cycle('signed')", "Unsigned", tooltip="Show only unsigned results, or only signed ones"),
+        Binding("escape", "clear", "Clear the filters", show=False, tooltip="Show every result"),
+        Binding("down", "to_table", show=False),
+    ]
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._entries: list[ResultEntry] | None = None
+        self._shown: list[ResultEntry] = []
+        self._looking = self._look_once_more = False
+        self._table: DataTable[Text] = DataTable(cursor_type="row", cursor_foreground_priority="css")
+
+    def compose(self) -> ComposeResult:
+        with Horizontal(id="filters"):
+            yield Input(placeholder="/ part, recipe or date", compact=True)
+            for name, (prompt, options) in _CHOICES.items():
+                yield Select(options, prompt=prompt, id=name, compact=True)
+        with Vertical(id="history"):
+            with Vertical(id="list", classes="panel"):
+                yield self._table
+                yield Static("Looking for results...", id="empty", classes="hint", markup=False)
+            with VerticalScroll(id="summary", classes="panel"):
+                yield Static(markup=False)
+
+    def on_mount(self) -> None:
+        self.set_interval(_LOOK_AGAIN_S, self._look_if_seen)
+        self.watch(self._table, "scroll_y", self._grow, init=False)
+        self.app.theme_changed_signal.subscribe(self, lambda _: self._fill())
+
+    def on_resize(self) -> None:
+        self.call_after_refresh(self._fill)
+
+    def enter(self) -> None:
+        self._table.focus()
+        self._look()
+
+    @property
+    def selected(self) -> ResultEntry | None:
+        return self._shown[self._table.cursor_row] if self._table.row_count else None
+
+    def on_input_changed(self) -> None:
+        self._fill()
+
+    def on_select_changed(self) -> None:
+        self._fill()
+        self._table.focus()
+
+    def on_input_submitted(self) -> None:
+        self._table.focus()
+
+    def on_data_table_row_highlighted(self) -> None:
+        self._grow()
+        self._sum_up()
+
+    def on_data_table_row_selected(self) -> None:
+        self.action_open()
+
+    def action_to_table(self) -> None:
+        self._table.focus()
+
+    def action_search(self) -> None:
+        self.query_one(Input).focus()
+
+    def action_cycle(self, name: str) -> None:
+        select = self.query_one(f"#{name}", Select)
+        values = [Select.NULL, *(value for _, value in _CHOICES[name][1])]
+        select.value = values[(values.index(select.value) + 1) % len(values)]
+
+    def action_clear(self) -> None:
+        self.query_one(Input).clear()
+        for select in self.query(Select):
+            select.clear()
+        self._table.focus()
+
+    def action_open(self) -> None:
+        from laminoscan.tui.results.viewer import ResultViewer
+
+        if (entry := self.selected) and entry.verdict is None:
+            self.report_problem(entry.problem or "")
+        elif entry:
+            self.app.push_screen(ResultViewer(entry.folder))
+
+    def action_sign(self) -> None:
+        self._carry_out(deciding.sign)
+
+    def action_export(self) -> None:
+        self._carry_out(deciding.export)
+
+    @work
+    async def _carry_out(self, step: Callable[[Place, Path], Awaitable[bool]]) -> None:
+        if (entry := self.selected) and await step(self, entry.folder):
+            self._look()
+
+    def _look_if_seen(self) -> None:
+        if self.display and self.screen.is_active and not self._looking:
+            self._look()
+
+    @work
+    async def _look(self) -> None:
+        self._look_once_more = True
+        if self._looking:
+            return
+        self._looking = True
+        try:
+            while self._look_once_more:
+                self._look_once_more = False
+                entries = await asyncio.to_thread(results_in, self.folder)
+                if entries != self._entries and self._table.is_attached:
+                    self._entries = entries
+                    self._fill()
+        finally:
+            self._looking = False
+
+    def _fill(self) -> None:
+        """The cursor stays on its result, so that one arriving cannot take a key meant for another."""
+        if self._entries is None:
+            return
+        table, selected, scroll_y = self._table, self.selected, self._table.scroll_y
+        chosen = {name: self.query_one(f"#{name}", Select).selection for name in _CHOICES}
+        self._shown = Filter(self.query_one(Input).value, **chosen).apply(self._entries)
+        row = next((row for row, entry in enumerate(self._shown) if selected and entry.folder == selected.folder), 0)
+        table.clear(columns=True)
+        spare = max(table.size.width - 54, 16)
+        widths = {"When": 16, "Part": spare - 7, "Recipe": 0, "Verdict": 8, "Defects": 7, "Signed": 16}
+        if spare > 44:
+            widths["Part"], widths["Recipe"] = spare // 2 - 4, spare // 2 - 5
+        for label, width in widths.items():
+            if width:
+                table.add_column(label, width=width, key=label)
+        self._add_rows(row + _ROWS_AT_ONCE)
+        table.scroll_y = scroll_y
+        table.move_cursor(row=row)
+        count, total = len(self._shown), len(self._entries)
+        self.query_one("#list").border_title = f"Results: {count}" + ("" if count == total else f" of {total}")
+        self.set_class(not count, "-empty")
+        self.query_one("#empty", Static).update(
+            "No result matches. Escape clears the filters." if total else "No results yet. Press 4 to inspect a scan."
+        )
+        self._sum_up()
+
+    def _grow(self) -> None:
+        table = self._table
+        reached = max(table.cursor_row, int(table.scroll_y) + table.size.height)
+        if reached + _ROWS_AT_ONCE // 4 > table.row_count:
+            self._add_rows(reached + _ROWS_AT_ONCE)
+
+    def _add_rows(self, up_to: int) -> None:
+        for entry in self._shown[self._table.row_count : up_to]:
+            cells = {
+                "When": Text(f"{entry.created:%Y-%m-%d %H:%M}"),
+                "Part": one_line(entry.part),
+                "Recipe": one_line(entry.recipe),
+                "Verdict": verdict_text(entry.verdict),
+                "Defects": Text(str(entry.defects) if entry.verdict else "", justify="right"),
+                "Signed": signature_text(entry),
+            }
+            self._table.add_row(*(cell for label, cell in cells.items() if label in self._table.columns))
+
+    def _sum_up(self) -> None:
+        panel, entry = self.query_one("#summary"), self.selected
+        panel.border_title = one_line(entry.part if entry else "")
+        panel.query_one(Static).update(summary_text(entry, self.folder) if entry else "")

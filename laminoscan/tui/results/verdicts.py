@@ -1,5 +1,6 @@
 """Verdicts and signatures as a sign, a word and a colour, so that none is told by colour alone."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rich.text import Text
@@ -8,7 +9,7 @@ from textual.app import active_app  # type: ignore[attr-defined]
 from laminoscan.tui.themes import DARK
 
 if TYPE_CHECKING:
-    from laminoscan.report.decisions import Decisions
+    from laminoscan.workspace.history import ResultEntry
 
 _LOOKS = {"accept": ("✓", "success"), "reject": ("✗", "error"), "review": ("?", "warning")}
 
@@ -19,14 +20,42 @@ def verdict_text(verdict: str | None) -> Text:
     return toned(f"{sign} {(verdict or 'broken').upper()}", tone)
 
 
-def signature_text(decisions: "Decisions") -> Text:
+def signature_text(entry: "ResultEntry") -> Text:
     """A few words for a table's cell."""
-    signature = decisions.signature
+    signature = entry.decisions.signature
+    if entry.problem:
+        return verdict_text(None) if entry.verdict else Text()
     if signature is None:
-        return Text("unsigned", "dim")
-    if decisions.stale:
+        return Text("not signed", "dim")
+    if entry.decisions.stale:
         return toned("! stale", "warning")
     return Text.assemble(verdict_text(signature.verdict), toned(" against", "warning") if signature.against else "")
+
+
+def summary_text(entry: "ResultEntry", folder: Path) -> Text:
+    """What matters most comes first, as a small window shows only a few lines."""
+    lines = [toned(one_line(entry.problem).plain, "error")] if entry.problem else []
+    if signature := entry.decisions.signature:
+        when = f"{signature.time.astimezone():%Y-%m-%d %H:%M}"
+        who = one_line(f" by {signature.name}, {when}: {signature.reason}")
+        if entry.decisions.stale:
+            lines.append(Text.assemble(toned("! Sign again.", "warning"), " A defect was decided after the signature."))
+        else:
+            against = toned(" against the automatic verdict,", "warning") if signature.against else ""
+            lines.append(Text.assemble("Signed ", verdict_text(signature.verdict), against, who))
+    if entry.verdict:
+        recipe = one_line(", ".join(filter(None, (entry.recipe, entry.revision))))
+        lines.append(Text.assemble("Automatic verdict ", verdict_text(entry.verdict), "  ", recipe))
+    lines += [one_line(f"• {reason}") for reason in entry.reasons]
+    for number, decision in sorted(entry.decisions.defects.items()):
+        lines.append(one_line(f"Defect {number} {decision.word} by {decision.name}: {decision.reason}"))
+    where = entry.folder.relative_to(folder) if entry.folder.is_relative_to(folder) else entry.folder
+    return Text("\n").join([*lines, Text(one_line(f"In {where}").plain, "dim")])
+
+
+def one_line(text: str) -> Text:
+    """A user's text, without what would break a row or steer the terminal."""
+    return Text("".join(each if each.isprintable() else " " for each in text), overflow="ellipsis")
 
 
 def toned(text: str, tone: str) -> Text:

@@ -1,0 +1,171 @@
+"""The questions of deciding, signing and exporting. Await them from a worker; each is True if it stored something."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from functools import wraps
+from pathlib import Path
+from typing import Concatenate, ParamSpec
+
+from laminoscan.errors import InputError
+from laminoscan.report import Report, read_report
+from laminoscan.report.decisions import (
+    Decisions,
+    SignedVerdict,
+    goes_against,
+    read_decisions,
+    record_decision,
+    record_signature,
+)
+from laminoscan.tui.pages import Place
+from laminoscan.tui.widgets.dialogs import Ask, Choose
+from laminoscan.workspace.preferences import preference, remember
+
+_P = ParamSpec("_P")
+_Step = Callable[Concatenate[Place, _P], Awaitable[bool]]
+_NAME, _REASON, _FILE = "Your name", "Reason", "File or folder"
+_MOST_REASONS = 3
+
+
+def _reporting_problems(step: _Step[_P]) -> _Step[_P]:
+    @wraps(step)
+    async def guarded(place: Place, /, *args: _P.args, **keywords: _P.kwargs) -> bool:
+        try:
+            return await step(place, *args, **keywords)
+        except (InputError, OSError) as error:
+            place.report_problem(error)
+            return False
+
+    return guarded
+
+
+@_reporting_problems
+async def decide_defect(place: Place, result_folder: Path, defect_id: int, confirmed: bool) -> bool:
+    report, decisions = await asyncio.to_thread(_read, result_folder)
+    action = "Confirm" if confirmed else "Dismiss"
+    lines = [f"A {each.kind} of {each.diameter_mm:.3g} mm." for each in report.defects if each.id == defect_id]
+    if earlier := decisions.defects.get(defect_id):
+        lines.append(f"{earlier.name} {earlier.word} it: {earlier.reason}")
+    if decisions.signed:
+        lines.append("The result is signed. This makes that signature stale.")
+    answer = await _ask_who_and_why(place, f"{action} defect {defect_id} of {report.scan.name}", action, lines)
+    if answer is None:
+        return False
+    name, reason = answer
+    stored = await asyncio.to_thread(record_decision, result_folder, defect_id, confirmed, name=name, reason=reason)
+    place.app.notify(f"Defect {defect_id} {stored.records[-1].word}.", markup=False, timeout=3)
+    return True
+
+
+@_reporting_problems
+async def sign(place: Place, result_folder: Path) -> bool:
+    report, decisions = await asyncio.to_thread(_read, result_folder)
+    # Enter alone never accepts a part that the rules did not.
+    choices = ("Accept", "Reject") if report.verdict == "accept" else ("Reject", "Accept")
+    choice = await place.app.push_screen_wait(Choose(f"Sign {report.scan.name}", _summary(report, decisions), *choices))
+    if choice is None:
+        return False
+    verdict: SignedVerdict = "accept" if choice == "Accept" else "reject"
+    against = goes_against(verdict, report.verdict)
+    heading = f"Sign {report.scan.name} as {verdict.upper()}"
+    warning = f"This goes against the automatic verdict, {report.verdict.upper()}, and is marked so in every export."
+    if against:
+        question = Choose(f"{heading}?", warning, "Sign against it")
+        question.AUTO_FOCUS = "Button:last-child"  # type: ignore[misc]
+        if not await place.app.push_screen_wait(question):
+            return False
+    answer = await _ask_who_and_why(place, heading, "Sign", [warning] if against else [])
+    if answer is None:
+        return False
+    name, reason = answer
+    stored = await asyncio.to_thread(
+        record_signature, result_folder, verdict, name=name, reason=reason, against=against, seen=decisions
+    )
+    place.app.notify(f"{report.scan.name}: {stored.records[-1].word}.", markup=False, timeout=3)
+    return True
+
+
+@_reporting_problems
+async def export(place: Place, result_folder: Path) -> bool:
+    report, decisions = await asyncio.to_thread(_read, result_folder)
+    written = await asyncio.to_thread(_suggestion, place.folder, result_folder)
+    text = f"One page, to mail or print. {_standing(decisions)}"
+    while True:
+        answer = await place.app.push_screen_wait(Ask(f"Export {report.scan.name}", {_FILE: written}, "Export", text))
+        if answer is None:
+            return False
+        written = answer[_FILE]
+        slow = place.set_timer(0.5, lambda: place.app.notify("Drawing the report...", timeout=3))
+        try:
+            path = await asyncio.to_thread(_export, result_folder, place.folder, written)
+        except (InputError, OSError) as error:
+            text = f"Nothing was exported. {error}"
+        else:
+            place.app.notify(str(path), title="Exported", markup=False, timeout=8)
+            return True
+        finally:
+            slow.stop()
+
+
+def _read(result_folder: Path) -> tuple[Report, Decisions]:
+    report = read_report(result_folder)
+    return report, read_decisions(result_folder, report)
+
+
+async def _ask_who_and_why(place: Place, heading: str, action: str, lines: list[str]) -> tuple[str, str] | None:
+    name = preference("name")
+    name = name if isinstance(name, str) else ""
+    question = Ask(heading, {_NAME: name, _REASON: ""}, action, "\n".join(lines))
+    if name:
+        question.AUTO_FOCUS = "Input:last-of-type"  # type: ignore[misc]
+    answer = await place.app.push_screen_wait(question)
+    if answer is None:
+        return None
+    remember("name", answer[_NAME])
+    return answer[_NAME], answer[_REASON]
+
+
+def _summary(report: Report, decisions: Decisions) -> str:
+    lines = [f"The automatic verdict is {report.verdict.upper()}."]
+    lines += [f"• {reason}" for reason in report.reasons[:_MOST_REASONS]]
+    if len(report.reasons) > _MOST_REASONS:
+        lines.append(f"• and {len(report.reasons) - _MOST_REASONS} more")
+    lines.append("")
+    if report.defects:
+        rulings = [decision.confirmed for decision in decisions.defects.values()]
+        undecided = len(report.defects) - len(rulings)
+        lines.append(f"Defects: {sum(rulings)} confirmed, {rulings.count(False)} dismissed, {undecided} undecided.")
+    return "\n".join([*lines, _standing(decisions)])
+
+
+def _standing(decisions: Decisions) -> str:
+    if decisions.signature is None:
+        return "It is not signed yet."
+    if decisions.stale:
+        return f"The signature of {decisions.signature.name} is stale."
+    return f"It was {decisions.signature.word}, by {decisions.signature.name}."
+
+
+def _suggestion(folder: Path, result_folder: Path) -> str:
+    from laminoscan.report.export import export_name
+
+    last = preference("export-folder")
+    known = isinstance(last, dict) and last.get("from") == str(folder) and Path(str(last.get("to"))).is_dir()
+    path = export_name(result_folder, Path(last["to"]) if known else folder / "exports")
+    return str(path.relative_to(folder) if path.is_relative_to(folder) else path)
+
+
+def _export(result_folder: Path, folder: Path, written: str) -> Path:
+    from laminoscan.report.export import export_name, export_report
+
+    written = written.strip('"')  # as Windows copies a path
+    try:
+        place = folder / Path(written).expanduser()
+    except RuntimeError:
+        place = folder / written
+    if written.endswith(("/", "\\")):
+        place = export_name(result_folder, place)
+    elif not place.suffix and not place.is_dir():
+        place = place.with_suffix(".html")
+    path = export_report(result_folder, place)
+    remember("export-folder", {"from": str(folder), "to": str(path.parent)})
+    return path
