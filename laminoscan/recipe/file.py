@@ -1,6 +1,6 @@
 """Reading a recipe, and the geometry that it names."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from laminoscan.errors import InputError
@@ -31,13 +31,17 @@ def load_recipe(path_or_shipped_name: str | Path) -> LoadedRecipe:
     table = read_table(path, "recipe", FORMAT)
     if {"kind", "detector"} <= table.keys() and "geometry" not in table:
         raise InputError(f"{path}: is a geometry file. Give a recipe, which names this file in its key geometry.")
-    recipe = validate(Recipe, table, path)
-    trajectory = load_trajectory(geometry_path(path, recipe))
-    geometry = trajectory.geometry()
+    loaded = load_unsaved(path, validate(Recipe, table, path))
     # The revision must stand for what was loaded, even if someone saves at this moment.
     if read_contents(path) != contents:
         raise InputError(f"{path}: it or its geometry was changed while being read. Try again.")
-    return LoadedRecipe(path, recipe, trajectory, geometry, recipe.volume.grid(), revision_of(path, contents))
+    return replace(loaded, revision=revision_of(path, contents))
+
+
+def load_unsaved(path: Path, recipe: Recipe) -> LoadedRecipe:
+    """A recipe as if it were stored at `path`. It is no revision."""
+    trajectory = load_trajectory(geometry_path(path, recipe))
+    return LoadedRecipe(path, recipe, trajectory, trajectory.geometry(), recipe.volume.grid())
 
 
 def geometry_path(recipe_path: Path, recipe: Recipe) -> Path:

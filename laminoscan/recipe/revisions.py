@@ -84,14 +84,17 @@ def approve(path: Path, by: str, seen_checksum: str | None = None) -> Revision:
     return current(path)
 
 
-def restore(path: Path, number: int) -> Revision:
-    """Put back a revision's files, as a new revision. A locked recipe can go back only to its approved one."""
-    wanted, locked = saved(path, number), is_locked(path)
+def restore(path: Path, number: int, unlock: bool = False) -> Revision:
+    """Put back a revision's files, as a new revision.
+
+    Without `unlock`, a locked recipe can go back only to its approved revision, and is then that one again.
+    """
+    wanted, locked = saved(path, number), is_locked(path) and not unlock
     if locked and number != numbers(path)[-1]:
         raise _locked(path, path)
     changes = _changes_to_reach(path, wanted)
-    if not locked and content_of(path) is not None:
-        record(path, "as found before restoring")
+    if not locked and content_of(path) is not None and current(path).number is None:
+        start_new(path, "as found before restoring")
     _replace_keeping_copies(path, changes)
     now = current(path)
     if now.checksum != wanted.checksum:
@@ -99,7 +102,7 @@ def restore(path: Path, number: int) -> Revision:
             f"{path}: its own files are back, but it differs from revision {number}: a shipped geometry has changed, "
             "or a file was moved. Compare the two to see what is left."
         )
-    return now if locked else record(path, f"restored from revision {number}")
+    return now if now.number == number else start_new(path, f"restored from revision {number}")
 
 
 def users_of(file: Path, recipes: list[Path]) -> list[Path]:

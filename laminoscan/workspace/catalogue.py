@@ -5,6 +5,7 @@ import re
 import tomllib
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 
 from laminoscan.errors import InputError
@@ -12,12 +13,16 @@ from laminoscan.geometry.file import load_trajectory
 from laminoscan.ground.library import shipped_geometries, shipped_recipes
 from laminoscan.ground.textfile import read_text
 from laminoscan.recipe import LoadedRecipe, load_recipe
+from laminoscan.recipe.copying import copy_recipe
 from laminoscan.recipe.finding import is_shipped
 from laminoscan.recipe.history import Revision, history_folder, is_locked
 from laminoscan.recipe.revisions import current, locked_by, recipes_near, record, users_of
 
-__all__ = ["Entry", "geometries_in", "locked_by", "recipes_in", "record_users"]
+__all__ = ["Entry", "copy_into", "geometries_in", "locked_by", "recipe_entry", "recipes_in", "record_users"]
 
+_MAX_STEM = 48
+_ENDINGS = (".toml", ".toml.revisions", "-geometry.toml", "-vectors.txt", "-vectors.npy")
+_WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d")
 _GEOMETRY_MARK = re.compile(r"^\s*(\[\s*detector\s*\]|detector\s*[.=])", re.MULTILINE)
 _RECIPE_MARK = re.compile(r"^\s*(geometry\s*=|\[\s*volume\s*\]|\[\[\s*rule\s*\]\])", re.MULTILINE)
 
@@ -49,6 +54,20 @@ def geometries_in(folder: Path) -> list[Entry]:
     """The folder's own geometries, broken ones included, then the shipped ones."""
     own = [path for path in _own_files(folder) if _sort_of(path) == "geometry"]
     return [_geometry_entry(path) for path in (*own, *shipped_geometries().values())]
+
+
+def copy_into(folder: Path, source: Path, title: str) -> Path:
+    """A new recipe called `title`, in files named after it, as revision 1."""
+    stem = re.sub(r"\W+", "-", title.lower())[:_MAX_STEM].strip("-") or "recipe"
+    if _WINDOWS_DEVICE.fullmatch(stem):
+        stem += "-recipe"
+    # Unlike Path's methods, this never raises, whatever the permissions.
+    taken = os.path.lexists
+    stems = (stem if number == 1 else f"{stem}-{number}" for number in count(1))
+    stem = next(one for one in stems if not any(taken(folder / f"{one}{end}") for end in _ENDINGS))
+    path = copy_recipe(source, folder / f"{stem}.toml", title)[0]
+    record(path, f"copied from {source.name}, {current(source).label}")
+    return path
 
 
 def record_users(file: Path, note: str = "") -> None:

@@ -20,7 +20,7 @@ class Deleted:
     path: Path
     kept_in: Path
 
-    def undo(self) -> None:
+    def undo(self) -> Path:
         homes = [home for home in _belongings(self.path) if os.path.lexists(self.kept_in / home.name)]
         if self.path not in homes:
             raise InputError(f"{self.path}: is no longer in {self.kept_in}, so it cannot be put back.")
@@ -31,6 +31,7 @@ class Deleted:
         with suppress(OSError):
             self.kept_in.rmdir()
             self.kept_in.parent.rmdir()
+        return self.path
 
 
 def delete(path: Path) -> Deleted:
