@@ -1,15 +1,25 @@
-"""The keys of a settings model in plain words, for error messages and the reference page."""
+"""The keys of a settings model in plain words, for error messages, forms and the reference page."""
 
 import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
-from laminoscan.ground.settings import Settings
+from pydantic import TypeAdapter
 
 _Node = dict[str, Any]
 _NOUNS = {"integer": "a whole number", "number": "a number", "boolean": "true or false", "string": "text in quotes"}
 _LIMITS = {"exclusiveMinimum": "above", "minimum": "at least", "exclusiveMaximum": "below", "maximum": "at most"}
+
+
+@dataclass(frozen=True)
+class Option:
+    """One sort of value that a key takes."""
+
+    kind: str  # integer, number, boolean, string, path, choice, tuple, list or other
+    choices: tuple[Any, ...] = ()
+    items: tuple[tuple["Option", ...], ...] = ()  # for each place of a tuple; once for a list
 
 
 @dataclass(frozen=True)
@@ -20,6 +30,8 @@ class Key:
     default: Any
     description: str
     table: "Table | None"
+    options: tuple[Option, ...] = ()  # besides the table
+    nullable: bool = False
 
 
 @dataclass(frozen=True)
@@ -27,6 +39,16 @@ class Table:
     heading: str  # "[volume]", "[[rule]]", or "" at the top of a file
     description: str
     keys: dict[str, Key]
+    tag: str = ""  # in a union of tables, the key that chooses among the variants
+    variants: dict[str, "Table"] = field(default_factory=dict)
+
+    @property
+    def repeated(self) -> bool:
+        return self.heading.startswith("[[")
+
+    def variant_for(self, values: dict[str, Any]) -> "Table":
+        """The variant that `values` choose, or else this table."""
+        return self.variants.get(str(values.get(self.tag)), self)
 
     def walk(self) -> Iterator["Table"]:
         """This table and all within it."""
@@ -36,9 +58,17 @@ class Table:
                 yield from key.table.walk()
 
 
-def describe(model: type[Settings]) -> Table:
-    schema = model.model_json_schema()
-    return _table([schema], "", schema.get("$defs", {}))
+@cache
+def adapter(model: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(model)
+
+
+@cache
+def describe(model: Any) -> Table:
+    """`model` is a settings model, or a discriminated union of them."""
+    schema = adapter(model).json_schema()
+    definitions = schema.get("$defs", {})
+    return _table(_options(schema, definitions), "", definitions)
 
 
 def as_toml(value: Any) -> str:
@@ -63,8 +93,35 @@ def _table(variants: list[_Node], heading: str, definitions: _Node) -> Table:
                     table = _table(models, inner_heading, definitions)
             accepts = f"a table headed {table.heading}" if table else _accepts(node, definitions)
             required = name in variant.get("required", ())
-            keys[name] = Key(name, accepts, required, node.get("default"), node.get("description", ""), table)
-    return Table(heading, variants[0].get("description", ""), keys)
+            plain = () if table and table.repeated else _plain_options(node, definitions)
+            nullable = {"type": "null"} in node.get("anyOf", ())
+            description = node.get("description", "")
+            keys[name] = Key(name, accepts, required, node.get("default"), description, table, plain, nullable)
+    tags = [name for name in keys if all("const" in variant["properties"].get(name, ()) for variant in variants)]
+    if len(variants) == 1 or not tags:
+        return Table(heading, variants[0].get("description", ""), keys)
+    tag = tags[0]
+    by_tag = {variant["properties"][tag]["const"]: _table([variant], heading, definitions) for variant in variants}
+    accepts = _accepts({"enum": list(by_tag)}, definitions)
+    keys[tag] = Key(tag, accepts, True, None, keys[tag].description, None, (Option("choice", tuple(by_tag)),))
+    return Table(heading, "", keys, tag, {str(value): table for value, table in by_tag.items()})
+
+
+def _plain_options(node: _Node, definitions: _Node) -> tuple[Option, ...]:
+    return tuple(_option(each, definitions) for each in _options(node, definitions) if "properties" not in each)
+
+
+def _option(node: _Node, definitions: _Node) -> Option:
+    if "const" in node or "enum" in node:
+        return Option("choice", tuple(value for value in node.get("enum") or [node["const"]] if value is not None))
+    if node.get("type") == "array":
+        items = tuple(_plain_options(item, definitions) for item in node.get("prefixItems") or [node.get("items", {})])
+        return Option("tuple" if "prefixItems" in node else "list", items=items)
+    if node.get("type") == "boolean":
+        return Option("boolean", (True, False))
+    if node.get("format", "").endswith("path"):
+        return Option("path")
+    return Option(node["type"] if node.get("type") in _NOUNS else "other")
 
 
 def _options(node: _Node, definitions: _Node) -> list[_Node]:

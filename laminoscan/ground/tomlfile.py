@@ -3,6 +3,7 @@
 import re
 import tomllib
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,11 +11,12 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from laminoscan.errors import InputError
-from laminoscan.ground.schema import Table, as_toml, describe
+from laminoscan.ground.schema import Table, adapter, as_toml, describe
 from laminoscan.ground.settings import Settings
 from laminoscan.ground.textfile import read_text
 
 Model = TypeVar("Model", bound=Settings)
+Address = tuple[str | int, ...]  # of a key or a table, as ("rule", 0, "max")
 
 _MAX_PROBLEMS = 10
 _UNIT = re.compile(r"_(mm|um|µm|nm|cm|m|in|inch|deg|degrees|rad|radians|px|pixels|percent)$")
@@ -32,13 +34,23 @@ _SYNTAX_CURES = (
 )
 
 
-def read_table(path: Path, what: str, newest_format: int) -> dict[str, Any]:
-    """The keys of a file whose `format` this release reads. `what` names the file in messages, as in "recipe"."""
-    text = read_text(path, what)
+@dataclass(frozen=True)
+class Problem:
+    address: Address
+    message: str  # stands alone
+    brief: str  # stands beside the key
+
+
+def parse_table(text: str, path: Path) -> dict[str, Any]:
     try:
-        table = tomllib.loads(text)
+        return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: {_syntax_problem(text, str(error))}") from None
+
+
+def read_table(path: Path, what: str, newest_format: int) -> dict[str, Any]:
+    """The keys of a file whose `format` this release reads. `what` names the file in messages, as in "recipe"."""
+    table = parse_table(read_text(path, what), path)
     version = table.get("format")
     if version is None:
         raise InputError(f"{path}: the key format is missing. Begin a {what} with the line format = {newest_format}.")
@@ -59,11 +71,19 @@ def validate(model: type[Model], table: dict[str, Any], path: Path, hints: Mappi
     try:
         return model.model_validate(table, context={"folder": path.absolute().parent})
     except ValidationError as error:
-        problems = _problems(describe(model), table, error, hints or {})
+        problems = [problem.message for problem in _problems(describe(model), table, error, hints or {})]
     if len(problems) == 1:
         raise InputError(f"{path}: {problems[0]}")
     lines = "".join(f"\n  - {problem}" for problem in problems[:_MAX_PROBLEMS])
     raise InputError(f"{path}: {len(problems)} things to mend, starting with:{lines}")
+
+
+def examine(model: Any, table: dict[str, Any], folder: Path) -> tuple[Any, list[Problem]]:
+    """The model of a table, or None and each problem with its address. `model` may be a discriminated union."""
+    try:
+        return adapter(model).validate_python(table, context={"folder": folder}), []
+    except ValidationError as error:
+        return None, _problems(describe(model), table, error, {})
 
 
 def closest(word: str, choices: Iterable[str]) -> str | None:
@@ -102,61 +122,74 @@ def _syntax_problem(text: str, message: str) -> str:
     return f"line {number} is not valid TOML ({message.partition(' (at ')[0]}): `{line}`. {cure}"
 
 
-def _problems(root: Table, written: dict[str, Any], error: ValidationError, hints: Mapping[str, str]) -> list[str]:
-    problems: dict[tuple[str, str], str] = {}
-    missing: dict[tuple[str, str], str] = {}
+def _problems(root: Table, written: dict[str, Any], error: ValidationError, hints: Mapping[str, str]) -> list[Problem]:
+    problems: dict[Address, Problem] = {}
+    missing: dict[Address, Problem] = {}
     meant: set[str] = set()
     for detail in error.errors():
-        table, values, where, name = _locate(root, written, detail["loc"])
+        table, values, where, address, name = _locate(root, written, detail["loc"])
+        if detail["type"].startswith("union_tag"):
+            name = name or table.tag
+        address += (name,) if name else ()
         key, at = table.keys.get(name), f" in {where}" if where else ""
         if detail["type"] == "value_error":
             cause = detail["msg"].removeprefix("Value error, ")
             place = f"{name}{at}" if name else where
-            problem = f"{place}{': ' if place else ''}{cause}{'' if cause.endswith(('.', '?')) else '.'}"
+            brief = f"{cause}{'' if cause.endswith(('.', '?')) else '.'}"
+            problem = f"{place}{': ' if place else ''}{brief}"
         elif key is None and not name:
-            problem = f"{where}: {detail['msg']}."
+            brief = f"{detail['msg']}."
+            problem = f"{where}: {brief}"
         elif key is None:
             cure, right_name = (hints[name], name) if name in hints else _cure_unknown(root, table, name)
             meant.add(right_name)
-            problem = f"unknown {'table' if isinstance(values[name], dict) else 'key'} {name}{at}. {cure}"
+            sort = "table" if isinstance(values[name], dict) else "key"
+            problem, brief = f"unknown {sort} {name}{at}. {cure}", f"Unknown {sort}. {cure}"
         elif name not in values:
-            missing[where, name] = (
+            problem = (
                 f"{key.table.heading} is missing. Add it, with "
                 f"{', '.join(inner.name for inner in key.table.keys.values() if inner.required)}."
                 if key.table
                 else f"{name} is missing{at}. Add it: {key.accepts}. {key.description}".strip()
             )
+            missing[address] = Problem(address, problem, "This is needed.")
             continue
         else:
             value = values[name]
             guess = did_you_mean(value, re.findall(r'"(.+?)"', key.accepts)) if isinstance(value, str) else ""
             problem = f"{name}{at} is {_shown(value)}. It must be {key.accepts}.{guess}"
+            brief = f"It must be {re.sub(' in (quotes|brackets)', '', key.accepts)}.{guess}"
             if key.table and isinstance(value, dict | list):
                 problem = f"{name}{at} is written wrongly. Put its keys below the line {key.table.heading}."
-        problems.setdefault((where, name), problem)
+        problems.setdefault(address, Problem(address, problem, brief))
     # A misspelt key is one mistake, though it also leaves the right key missing.
-    return [*problems.values(), *(problem for (_, name), problem in missing.items() if name not in meant)]
+    return [*problems.values(), *(problem for address, problem in missing.items() if address[-1] not in meant)]
 
 
-def _locate(table: Table, values: Any, steps: tuple[int | str, ...]) -> tuple[Table, Any, str, str]:
-    """Follow an error to its table: the schema, what was written there, its heading, and the key at fault if any."""
+def _locate(table: Table, values: Any, steps: Address) -> tuple[Table, Any, str, Address, str]:
+    """Follow an error to its table: the schema, what was written, its heading and address, and the key at fault."""
     where, waiting = "", list(steps)
+    address: Address = ()
     while waiting:
         name = str(waiting.pop(0))
+        if name in table.variants:
+            table = table.variants[name]
+            continue
         key = table.keys.get(name)
         if key is None and name not in values:
-            continue  # the tag of a union's member
+            continue  # the name of a union's member
         if key is None or key.table is None:
-            return table, values, where, name
+            return table, values, where, address, name
         inner, heading = values.get(name), key.table.heading
-        if heading.startswith("[["):
+        inward: Address = (name,)
+        if key.table.repeated:
             if not waiting or not isinstance(index := waiting.pop(0), int):
-                return table, values, where, name
-            inner, heading = inner[index], f"{heading} number {index + 1}"
+                return table, values, where, address, name
+            inner, heading, inward = inner[index], f"{heading} number {index + 1}", (name, index)
         if not isinstance(inner, dict):
-            return table, values, where, name
-        table, values, where = key.table, inner, heading
-    return table, values, where, ""
+            return table, values, where, address, name
+        table, values, where, address = key.table, inner, heading, address + inward
+    return table, values, where, address, ""
 
 
 def _cure_unknown(root: Table, table: Table, name: str) -> tuple[str, str]:
