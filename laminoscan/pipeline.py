@@ -78,6 +78,7 @@ def inspect_scan(
             scan_notes=scan.notes,
             backend=done.backend,
             residuals=done.residuals,
+            revision={key: getattr(loaded.revision, key) for key in ("number", "checksum", "approved_by", "label")},
         )
         write_reports(folder.temporary, report, done.volume, on_progress)
     return Result(folder.final, report)

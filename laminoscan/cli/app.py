@@ -7,9 +7,10 @@ from typing import Annotated
 import typer
 
 from laminoscan import __version__
-from laminoscan.cli import check, demo, new, reconstruct, run
+from laminoscan.cli import check, deciding, demo, new, reconstruct, revisions, run
 from laminoscan.cli.status import Status, explain
 from laminoscan.cli.text import say, show, tolerate_any_character
+from laminoscan.cli.ui import Graphics, open_ui
 
 app = typer.Typer(
     add_completion=False,
@@ -18,8 +19,18 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog="Exit status: 0 accept or done, 3 reject, 4 review, 2 bad input, 1 a fault in laminoscan.",
 )
-for command in (demo.demo, new.new, check.check, run.run, reconstruct.reconstruct):
+for command in (
+    demo.demo,
+    new.new,
+    check.check,
+    run.run,
+    reconstruct.reconstruct,
+    deciding.decide,
+    deciding.sign,
+    deciding.export,
+):
     app.command()(command)
+app.add_typer(revisions.revisions, name="revisions")
 
 
 def _show_version(wanted: bool) -> None:
@@ -34,10 +45,16 @@ def _start(
     version: Annotated[
         bool, typer.Option("--version", help="Show the version and exit.", callback=_show_version, is_eager=True)
     ] = False,
+    graphics: Annotated[
+        Graphics, typer.Option(envvar="LAMINOSCAN_GRAPHICS", help="How the terminal UI draws pictures.")
+    ] = Graphics.HALF_CELLS,
 ) -> None:
-    """X-ray laminography of flat parts, from the scanner's folder to a verdict. New here? Try: laminoscan demo"""
+    """X-ray laminography of flat parts, from the scanner's folder to a verdict.
+
+    With no command, opens the terminal UI in this folder. New here? Try: laminoscan demo
+    """
     if context.invoked_subcommand is None:
-        show(*context.get_help().splitlines())
+        raise typer.Exit(open_ui(graphics))
 
 
 def main() -> None:

@@ -35,10 +35,12 @@ def run(
 
     from laminoscan import pipeline
     from laminoscan.scan import scan_name
+    from laminoscan.workspace.history import remember_output
 
     several = len(scans) > 1
     if several:
         pipeline.check(loaded)  # so that a bad recipe is named once, and not for each scan
+    remember_output(out)
     statuses = []
     for scan in scans:
         name = scan_name(scan)
