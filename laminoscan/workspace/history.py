@@ -44,7 +44,7 @@ class ResultEntry:
 class Filter:
     words: str = ""  # each must be in the part, the recipe, the folder's name, the date or the signer
     days: int | None = None  # 1 is today
-    verdict: str | None = None  # an automatic verdict, or "broken"
+    verdict: str | None = None  # automatic or signed, or "broken"
     signed: bool | None = None
 
     def apply(self, entries: list[ResultEntry]) -> list[ResultEntry]:
@@ -53,7 +53,7 @@ class Filter:
         return [
             entry
             for entry in entries
-            if (self.verdict in (None, entry.verdict) or (self.verdict == "broken" and entry.problem))
+            if (self.verdict in (None, entry.verdict, entry.signed) or (self.verdict == "broken" and entry.problem))
             and self.signed in (None, entry.signed is not None)
             and (since is None or entry.created.date() >= since)
             and (not words or _has_words(entry, words))

@@ -27,12 +27,18 @@ _CHOICES: dict[str, tuple[str, list[tuple[str, Any]]]] = {
 }
 
 
+class _Table(DataTable[Text]):
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("enter", "select_cursor", "Open", tooltip="Look at the slices and the defects")
+    ]
+
+
 class ResultsPage(Page):
     HELP = """\
 # Results
 Every result under this folder, and those that `laminoscan run` wrote elsewhere. New ones appear by themselves.
 
-**Enter** opens a result, to look at its defects and confirm or dismiss them. **s** signs it, and **e** exports a page
+**Enter** opens a result, to look at its defects and confirm or dismiss them. **s** signs it, and **x** exports a page
 to hand over. What you decide is stored beside the automatic verdict, and never changes it.
 
 The search looks at the part, the recipe, the signer and the date: `weld 2026-03` finds the welds of that March.
@@ -41,12 +47,11 @@ The search looks at the part, the recipe, the signer and the date: `weld 2026-03
 after it: sign again.
 """
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("enter", "open", "Open", tooltip="Look at the slices and the defects"),
         Binding("s", "sign", "Sign", tooltip="Sign the result as accept or reject"),
-        Binding("e", "export", "Export", tooltip="Write the report with its decisions and signature"),
+        Binding("x", "export", "Export", tooltip="Write the report with its decisions and signature"),
         Binding("slash", "search", "Search", tooltip="Find a part, a recipe, a signer or a date"),
         Binding("d", "cycle('days')", "Date", tooltip="Show only recent results"),
-        Binding("v", "cycle('verdict')", "Verdict", tooltip="Show only one automatic verdict, or broken results"),
+        Binding("v", "cycle('verdict')", "Verdict", tooltip="Show only one verdict, automatic or signed"),
         Binding("u", "cycle('signed')", "Unsigned", tooltip="Show only unsigned results, or only signed ones"),
         Binding("escape", "clear", "Clear the filters", show=False, tooltip="Show every result"),
         Binding("down", "to_table", show=False),
@@ -57,7 +62,7 @@ after it: sign again.
         self._entries: list[ResultEntry] | None = None
         self._shown: list[ResultEntry] = []
         self._looking = self._look_once_more = False
-        self._table: DataTable[Text] = DataTable(cursor_type="row", cursor_foreground_priority="css")
+        self._table = _Table(cursor_type="row", cursor_foreground_priority="css")
 
     def compose(self) -> ComposeResult:
         with Horizontal(id="filters"):
@@ -102,7 +107,7 @@ after it: sign again.
         self._sum_up()
 
     def on_data_table_row_selected(self) -> None:
-        self.action_open()
+        self._open()
 
     def action_to_table(self) -> None:
         self._table.focus()
@@ -121,7 +126,7 @@ after it: sign again.
             select.clear()
         self._table.focus()
 
-    def action_open(self) -> None:
+    def _open(self) -> None:
         from laminoscan.tui.results.viewer import ResultViewer
 
         if (entry := self.selected) and entry.verdict is None:
@@ -201,7 +206,7 @@ after it: sign again.
                 "Recipe": one_line(entry.recipe),
                 "Verdict": verdict_text(entry.verdict),
                 "Defects": Text(str(entry.defects) if entry.verdict else "", justify="right"),
-                "Signed": signature_text(entry),
+                "Signed": verdict_text(None) if entry.problem else signature_text(entry.decisions),
             }
             self._table.add_row(*(cell for label, cell in cells.items() if label in self._table.columns))
 

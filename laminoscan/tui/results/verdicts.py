@@ -9,6 +9,7 @@ from textual.app import active_app  # type: ignore[attr-defined]
 from laminoscan.tui.themes import DARK
 
 if TYPE_CHECKING:
+    from laminoscan.report.decisions import Decisions
     from laminoscan.workspace.history import ResultEntry
 
 _LOOKS = {"accept": ("✓", "success"), "reject": ("✗", "error"), "review": ("?", "warning")}
@@ -20,14 +21,12 @@ def verdict_text(verdict: str | None) -> Text:
     return toned(f"{sign} {(verdict or 'broken').upper()}", tone)
 
 
-def signature_text(entry: "ResultEntry") -> Text:
+def signature_text(decisions: "Decisions") -> Text:
     """A few words for a table's cell."""
-    signature = entry.decisions.signature
-    if entry.problem:
-        return verdict_text(None) if entry.verdict else Text()
+    signature = decisions.signature
     if signature is None:
         return Text("not signed", "dim")
-    if entry.decisions.stale:
+    if decisions.stale:
         return toned("! stale", "warning")
     return Text.assemble(verdict_text(signature.verdict), toned(" against", "warning") if signature.against else "")
 
