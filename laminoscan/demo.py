@@ -30,8 +30,11 @@ def free_folder(parent: Path) -> Path:
     return next(parent / name for name in names if not os.path.lexists(parent / name))
 
 
-def run_demo(folder: Path, on_progress: OnProgress = ignore_progress) -> Result:
-    """Fill a new or empty folder with the recipe, the scan `plate` and its `results`, or leave it as it was."""
+def run_demo(folder: Path, on_progress: OnProgress = ignore_progress, out_folder: Path | None = None) -> Result:
+    """Fill a new or empty folder with the recipe, the scan `plate` and its `results`, or leave it as it was.
+
+    With `out_folder`, the result goes there instead.
+    """
     existed = folder.exists()
     if existed and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder}: is there already. Give a new or empty folder for the demo.")
@@ -42,7 +45,7 @@ def run_demo(folder: Path, on_progress: OnProgress = ignore_progress) -> Result:
         copied = copy_shipped_recipe(RECIPE, folder)
         loaded = load_recipe(copied[0])
         write_scan(scan, (PLATE, *DEFECTS), loaded.geometry, on_progress=on_progress)
-        return inspect_scan(loaded, scan, results, on_progress=on_progress)
+        return inspect_scan(loaded, scan, out_folder or results, on_progress=on_progress)
     except BaseException:
         for file in copied:
             file.unlink(missing_ok=True)

@@ -1,5 +1,290 @@
+"""The Runs tab: a recipe and scans on the left, the queue and one job's progress on the right."""
+
+import asyncio
+from pathlib import Path
+from typing import TYPE_CHECKING, ClassVar
+
+from textual import on, work
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Container, Vertical
+from textual.content import Content
+from textual.widgets import Label, Select
+
 from laminoscan.tui.pages import Page
+from laminoscan.tui.runs.film import Film
+from laminoscan.tui.runs.jobs import JobTable
+from laminoscan.tui.runs.monitor import Monitor, duration
+from laminoscan.tui.runs.preview import PreviewScreen
+from laminoscan.tui.runs.scans import ScanList
+from laminoscan.tui.widgets.dialogs import Choose
+from laminoscan.workspace.catalogue import recipes_in
+from laminoscan.workspace.preferences import preference, remember
+from laminoscan.workspace.queue import Job, Outcome, Queue, cause_of
+from laminoscan.workspace.scans import INSPECTION_STAGES, inspection, outcome_of, scans_in
+
+if TYPE_CHECKING:
+    from laminoscan.ground.progress import OnProgress
+    from laminoscan.recipe import LoadedRecipe
 
 
 class RunsPage(Page):
-    pass
+    HELP = """\
+# Runs
+Choose a recipe, tick scans with space, and press enter. A scan is a folder of TIFF views; those under your folder are
+listed, and **b** finds others. They run one after another while you work on, and a failure stops no other.
+Each result goes to `results` in your folder. Tab moves between the recipe, the scans and the queue."""
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("v", "look('views')", "Views", tooltip="Page through this scan's views"),
+        Binding("p", "look('preview')", "Preview", tooltip="A quick, coarse reconstruction, to set the volume by"),
+        Binding("b", "browse", "Browse", tooltip="Add the scans of another folder"),
+        Binding("d", "demo", "Demo", tooltip="Simulate a flawed plate, and inspect it"),
+        Binding("x", "cancel", "Cancel", tooltip="Cancel the job under the queue's cursor"),
+        Binding("X", "cancel_all", "Cancel all", show=False, tooltip="Cancel the running job and all that wait"),
+        Binding("c", "clear", "Clear finished", show=False, tooltip="Take ended jobs off the list; results stay"),
+        Binding("r", "choose_recipe", "Choose recipe", show=False, tooltip="The recipe for the next runs"),
+        Binding("n", "choose_scans", "Choose scans", show=False, tooltip="Go to the list of scans"),
+    ]
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.queue = Queue()
+        self._scans, self._table, self._monitor = ScanList(), JobTable(), Monitor(classes="panel")
+        self._select = Select[Path]([], prompt="Choose a recipe (r)", compact=True)
+        self._recipes: dict[Path, str] = {}
+        self._elsewhere: list[Path] = []
+        self._watched: list[Job] = []  # those whose end is not announced yet
+        self._running_job: Job | None = None
+        self._activity = ""
+        self._listing = asyncio.Lock()
+
+    def compose(self) -> ComposeResult:
+        with Vertical(id="choice"):
+            with Container(id="recipe", classes="panel") as panel:
+                panel.border_title = "Recipe (r)"
+                yield self._select
+            with Container(id="scans", classes="panel") as panel:
+                panel.border_title = "Scans"
+                yield self._scans
+                yield Label("Looking for scans…", classes="hint")
+        with Vertical(id="work"):
+            with Container(id="queue", classes="panel") as panel:
+                panel.border_title = "Queue"
+                yield self._table
+                yield Label(
+                    "Nothing is queued.\n\nChoose a recipe, tick scans with space, and press enter.\n\n"
+                    "No scan at hand? Press d for a demo.",
+                    classes="hint",
+                )
+            yield self._monitor
+
+    def on_mount(self) -> None:
+        self.set_interval(0.2, self._show_queue)
+
+    def on_unmount(self) -> None:
+        self.queue.cancel(*self.queue.jobs)
+
+    def enter(self) -> None:
+        if not self.has_focus_within:
+            (self._table if self.queue.jobs else self._scans).focus()
+        self.run_worker(self._list())
+
+    def unfinished(self) -> list[str]:
+        jobs = self.queue.unfinished
+        lines = [f"{job.name} is running, and would be cancelled." for job in jobs if job.state == "running"]
+        if waiting := [job.name for job in jobs if job.state == "waiting"]:
+            more = f" and {len(waiting) - 3} more" if len(waiting) > 3 else ""
+            lines.append(f"{', '.join(waiting[:3])}{more} would not be run.")
+        return lines
+
+    def summary(self) -> list[str]:
+        """A line of plain text for each job."""
+        return [f"{job.name}: {job.status}" for job in self.queue.jobs]
+
+    async def start(self, recipe: Path | None) -> None:
+        """Let the operator pick scans for this recipe."""
+        await self._list(recipe=recipe and recipe.absolute())
+        (self._select if self._select.is_blank() else self._scans).focus()
+
+    def run_demo(self) -> None:
+        folder = self.folder
+
+        def demonstrate(on_progress: "OnProgress") -> Outcome:
+            from laminoscan.demo import free_folder, run_demo
+
+            return outcome_of(run_demo(free_folder(folder), on_progress, folder / "results"))
+
+        self._add([Job("Demo", "Simulated aluminium plate", demonstrate, {"Simulating": 0.6, **INSPECTION_STAGES})])
+
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
+        if action in ("cancel", "cancel_all"):
+            return bool(self.queue.unfinished)
+        return action != "look" or self._scans.option_count > 0
+
+    def action_demo(self) -> None:
+        self.run_demo()
+
+    def action_choose_recipe(self) -> None:
+        self._select.focus().action_show_overlay()
+
+    def action_choose_scans(self) -> None:
+        self._scans.focus()
+
+    def action_look(self, how: str) -> None:
+        if (scan := self._scans.current) and (recipe := self._recipe()):
+            self.app.push_screen(Film(recipe, scan) if how == "views" else PreviewScreen(recipe, scan))
+
+    def action_cancel(self) -> None:
+        if (job := self._table.current) and job.unfinished:
+            self.queue.cancel(job)
+        else:
+            self.notify("This job has ended. Move to another in the queue, or press X to cancel all.")
+
+    @work
+    async def action_cancel_all(self) -> None:
+        if await self.app.push_screen_wait(Choose("Cancel all jobs?", "\n".join(self.unfinished()), "Stop them")):
+            self.queue.cancel(*self.queue.jobs)
+
+    def action_clear(self) -> None:
+        self.queue.forget_finished()
+        self._show_queue()
+
+    @work
+    async def action_browse(self) -> None:
+        from textual_fspicker import SelectDirectory
+
+        start = self._elsewhere[-1].parent if self._elsewhere else self.folder
+        if place := await self.app.push_screen_wait(SelectDirectory(start, "A scan, or a folder of scans")):
+            if found := await asyncio.to_thread(scans_in, place):
+                self._elsewhere.append(place)
+                await self._list(cursor=found[0].path)
+                self._scans.focus()
+            else:
+                self.report_problem(f"{place}: holds no scan. Choose a folder with .tif views, or the one above it.")
+
+    @on(Select.Changed)
+    def _recipe_chosen(self) -> None:
+        if recipe := self._select.selection:
+            remember("recipe", str(recipe))
+            if self._select.has_focus_within:
+                self._scans.focus()
+
+    @on(ScanList.SelectedChanged)
+    def _count_ticks(self) -> None:
+        ticked = len(self._scans.selected)
+        self.query_one("#scans").border_subtitle = f"{ticked} ticked" if ticked else ""
+
+    @on(ScanList.Chosen)
+    def _scans_chosen(self) -> None:
+        if (scans := self._scans.chosen) and (recipe := self._recipe()):
+            self._queue_scans(recipe, scans)
+
+    @on(JobTable.RowHighlighted)
+    def _job_highlighted(self) -> None:
+        self._show_queue()
+
+    @on(JobTable.RowSelected)
+    def _open_result(self) -> None:
+        from laminoscan.tui.results.viewer import ResultViewer
+
+        if (job := self._table.current) and job.outcome and job.outcome.folder:
+            self.app.push_screen(ResultViewer(job.outcome.folder))
+
+    def _recipe(self) -> Path | None:
+        if self._select.is_blank():
+            self.notify("Choose a recipe first.")
+            self.action_choose_recipe()
+        return self._select.selection
+
+    @work
+    async def _queue_scans(self, recipe: Path, scans: list[Path]) -> None:
+        self._table.focus()  # so that a second enter does not queue them again
+        try:
+            loaded = await asyncio.to_thread(_load, recipe)
+        except Exception as error:
+            self.report_problem(cause_of(error))
+            self._scans.focus()
+        else:
+            self._scans.deselect_all()
+            self._add([inspection(loaded, scan, self.folder / "results") for scan in scans])
+
+    def _add(self, jobs: list[Job]) -> None:
+        idle = not self.queue.unfinished
+        self._watched += [self.queue.add(job) for job in jobs]
+        self._show_queue()
+        if idle:
+            self._table.go_to(jobs[0])
+        if self.display:
+            self._table.focus()
+
+    async def _list(self, recipe: Path | None = None, cursor: Path | None = None) -> None:
+        async with self._listing:
+            entries = await asyncio.to_thread(recipes_in, self.folder)
+            recipes = {
+                entry.path: f"{'! ' if entry.problem else ''}{entry.name} "
+                f"({'shipped' if entry.shipped else entry.path.name})"
+                for entry in entries
+            }
+            # Never a guess: the wrong recipe would judge by the wrong limits.
+            if chosen := recipe or self._select.selection:
+                recipes.setdefault(chosen, chosen.name)
+            elif (last := Path(str(preference("recipe")))) in recipes:
+                chosen = last
+            with self._select.prevent(Select.Changed):
+                if recipes != self._recipes:
+                    self._recipes = recipes
+                    self._select.set_options((Content(label), path) for path, label in recipes.items())
+                if chosen:
+                    self._select.value = chosen
+            places = (self.folder, *self._elsewhere)
+            scans = await asyncio.to_thread(lambda: {scan.path: scan for place in places for scan in scans_in(place)})
+            self._scans.show(list(scans.values()), self.folder, cursor)
+            self.query_one("#scans > Label", Label).update("No scan is in this folder. Press b to browse elsewhere.")
+            self.set_class(bool(scans), "-with-scans")
+            self.refresh_bindings()
+
+    def _show_queue(self) -> None:
+        if not self._monitor.children:
+            return
+        jobs = self.queue.jobs
+        self.set_class(bool(jobs), "-with-jobs")
+        self._table.show(jobs)
+        running = next((job for job in jobs if job.state == "running"), None)
+        if running and running is not self._running_job:
+            if self._table.current is self._running_job:
+                self._table.go_to(running)
+            self._running_job = running
+        if job := self._table.current:
+            self._monitor.show(job)
+        for job in [job for job in self._watched if not job.unfinished]:
+            self._watched.remove(job)
+            self._announce(job)
+        if (activity := _activity(jobs, running)) != self._activity:
+            self._activity = activity
+            self.shell.show_activity(activity)
+            self.refresh_bindings()
+
+    def _announce(self, job: Job) -> None:
+        in_sight = self.display and self.screen.is_active
+        if job.state == "failed" and not (in_sight and job is self._table.current):
+            self.report_problem(f"{job.name} failed. {job.problem}")
+        elif job.state == "done" and not in_sight:
+            self.notify(f"{job.name}: {job.status}", markup=False)
+        if not self._watched:
+            self.run_worker(self._list())  # the demo leaves a scan
+
+
+def _load(recipe: Path) -> "LoadedRecipe":
+    from laminoscan.recipe import load_recipe
+
+    return load_recipe(recipe)
+
+
+def _activity(jobs: tuple[Job, ...], running: Job | None) -> str:
+    """Short enough to stand beside the tabs in 80 columns."""
+    if running:
+        left = f" {duration(running.seconds_left)}" if running.seconds_left and running.seconds_left < 60 else ""
+        doing = "compiling" if running.compiling else f"{running.fraction:.0%}{left}"
+        return f"{jobs.index(running) + 1}/{len(jobs)} {doing}"
+    failed, done = (sum(job.state == state for job in jobs) for state in ("failed", "done"))
+    return f"{failed} failed" if failed else f"{done} done" if done else ""

@@ -1,0 +1,113 @@
+"""A quick, coarse look at a scan in and around a recipe's box, to set the volume by. It judges nothing."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from laminoscan.errors import InputError
+from laminoscan.geometry import Geometry
+from laminoscan.ground.arrays import Float32s
+from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
+from laminoscan.recipe import LoadedRecipe
+from laminoscan.reconstruction.reconstruct import reconstruct
+from laminoscan.reconstruction.settings import FilterSettings
+from laminoscan.scan import Scan, open_scan
+from laminoscan.volume import Grid, Volume, VolumeSettings
+
+_MOST_VIEWS = 48
+_MOST_VOXELS = (96, 96, 32)  # x, y, z
+_TIMES_THE_BOX = (1.6, 1.6, 2.0)
+_FEWEST_PIXELS_A_SIDE = 16
+_ITERATIONS = 2
+_BOX_COLOUR = (255, 160, 50)
+
+
+@dataclass(frozen=True)
+class Preview:
+    volume: Volume
+    binning: int
+    views: int
+
+    def picture(self, box: VolumeSettings, upward: int, shape: tuple[int, int]) -> NDArray[np.uint8]:
+        """(rows, columns, 3): the slice through the box's centre, with x to the right and y (1) or z (2) upward."""
+        grid, values = self.volume.grid, self.volume.values
+        z, y, _ = np.clip(grid.index(box.centre_mm).round().astype(int), 0, np.subtract(grid.shape, 1))
+        plane = values[z] if upward == 1 else values[:, y]
+        low, high = min(float(values.min()), 0.0), 1.2 * float(np.quantile(values, 0.99))
+        grey = (np.clip((plane - low) / max(high - low, 1e-12), 0, 1) * 255).astype(np.uint8)
+        rows, columns = (
+            ((np.arange(count) + 0.5) * size / count).astype(int) for count, size in zip(shape, grey.shape, strict=True)
+        )
+        image = np.repeat(grey[np.ix_(rows, columns)][..., None], 3, axis=2)
+        faces = (np.add(box.centre_mm, np.outer((-0.5, 0.5), box.size_mm)) - grid.low_mm) / grid.size_mm
+        (bottom, left), (top, right) = np.floor(faces[:, [upward, 0]] * shape).astype(int)
+        row, column = np.ogrid[: shape[0], : shape[1]]
+        within = (bottom <= row) & (row <= top) & (left <= column) & (column <= right)
+        image[within & ((row == bottom) | (row == top) | (column == left) | (column == right))] = _BOX_COLOUR
+        return np.ascontiguousarray(image[::-1])
+
+
+def open_views(loaded: LoadedRecipe, scan_path: Path) -> Scan:
+    return open_scan(scan_path, loaded.recipe.scan, len(loaded.geometry), loaded.geometry.detector_shape)
+
+
+def preview_scan(
+    loaded: LoadedRecipe, scan_path: Path, box: VolumeSettings | None = None, on_progress: OnProgress = ignore_progress
+) -> Preview:
+    """Reconstruct the surroundings of `box`, or of the recipe's own, from a few binned views."""
+    recipe, geometry, scan = loaded.recipe, loaded.geometry, open_views(loaded, scan_path)
+    grid = surroundings(box or recipe.volume)
+    chosen = np.linspace(0, len(scan) - 1, min(len(scan), _MOST_VIEWS)).round().astype(int).tolist()
+    pixel_mm = np.median([np.linalg.norm(geometry[at].u) / abs(geometry[at].magnification()) for at in chosen])
+    most = min(geometry.detector_shape) // _FEWEST_PIXELS_A_SIDE
+    factor = max(min(round(min(grid.voxel_mm[:2]) / float(pixel_mm)), most), 1)
+    views = []
+    for index in chosen:
+        on_progress(Progress("Binning views", len(views), len(chosen)))
+        views.append(binned(scan[index], factor))
+    few = Geometry(geometry.vectors[chosen], rows=geometry.detector_shape[0], columns=geometry.detector_shape[1])
+    # A median of voxels this large would wipe out the features that the operator steers by.
+    settings = recipe.reconstruction.model_copy(
+        update={"iterations": _ITERATIONS, "filter": FilterSettings(kind="none", every_views=1)}
+    )
+    done = reconstruct(views, binned_geometry(few, factor), grid, settings, recipe.part, on_progress)
+    return Preview(done.volume, factor, len(chosen))
+
+
+def surroundings(box: VolumeSettings) -> Grid:
+    size_mm = np.multiply(box.size_mm, _TIMES_THE_BOX)
+    size_mm[:2] = np.maximum(size_mm[:2], size_mm[:2].max() / 3)  # a narrow box needs room to move sideways
+    counts = np.ceil(size_mm / np.maximum(size_mm[[0, 0, 2]].clip(size_mm[[1, 1, 2]]) / _MOST_VOXELS, box.voxel_mm))
+    (nx, ny, nz), (x, y, z) = counts.astype(int).tolist(), (size_mm / counts).tolist()
+    return Grid((nz, ny, nx), (x, y, z), box.centre_mm)
+
+
+def binned(image: Float32s, factor: int) -> Float32s:
+    """The mean of each block's measured pixels. Rows and columns that fill no block are dropped at the end."""
+    rows, columns = (count // factor for count in image.shape)
+    blocks = image[: rows * factor, : columns * factor].reshape(rows, factor, columns, factor)
+    measured = np.isfinite(blocks)
+    with np.errstate(invalid="ignore"):
+        return (np.where(measured, blocks, 0).sum(1).sum(2) / measured.sum(1).sum(2)).astype(np.float32)
+
+
+def binned_geometry(geometry: Geometry, factor: int) -> Geometry:
+    """The detector of `binned` views: dropping rows and columns moves its centre."""
+    rows, columns = geometry.detector_shape
+    source, centre, u, v = geometry.vectors.reshape(-1, 4, 3).swapaxes(0, 1)
+    centre = centre - columns % factor / 2 * u - rows % factor / 2 * v
+    return Geometry(np.hstack([source, centre, u * factor, v * factor]), rows=rows // factor, columns=columns // factor)
+
+
+def window_for(scan: Scan) -> tuple[float, float]:
+    """Line integrals for black and white that suit a whole film, from a few of its sound views."""
+    samples = []
+    for index in range(0, len(scan), -(-len(scan) // 6)):
+        with suppress(InputError):  # told when that view is shown
+            view = scan[index]
+            samples.append(view.ravel()[:: max(view.size // 20_000, 1)])
+    low, high = np.nanquantile(np.concatenate(samples), (0.001, 0.999))
+    return float(low), float(high)

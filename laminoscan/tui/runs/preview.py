@@ -1,0 +1,175 @@
+"""The quick preview, on which the operator moves and sizes the recipe's box."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, ClassVar, cast
+
+from textual import work
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Container, Horizontal, Vertical
+from textual.content import Content
+from textual.widgets import Footer, Label
+
+from laminoscan.tui.pages import Task
+from laminoscan.tui.runs.monitor import COMPILING
+from laminoscan.tui.widgets.dialogs import Choose
+from laminoscan.tui.widgets.picture import Picture
+from laminoscan.workspace.queue import Job, Outcome, Queue
+
+if TYPE_CHECKING:
+    from laminoscan.ground.progress import OnProgress
+    from laminoscan.preview import Preview
+    from laminoscan.tui.app import LaminoscanApp
+    from laminoscan.tui.recipes.page import RecipesPage
+    from laminoscan.volume import VolumeSettings
+
+_STEPS_A_BOX = 20
+
+
+def _pair(keys: str, action: str, axis: int, words: str, tooltip: str) -> list[BindingType]:
+    return [
+        Binding(key, f"{action}({axis}, {sign})", word, show=False, tooltip=tooltip)
+        for key, sign, word in zip(keys.split(), (-1, 1), words.split("/"), strict=True)
+    ]
+
+
+class PreviewScreen(Task):
+    HELP = """\
+# Preview
+A coarse reconstruction from binned views, of more than the recipe's box. **Only what lies in the orange box is
+inspected.** Move and size it until it holds what matters, and the part's whole depth. Then enter takes it to the
+recipe's editor, where you save it. Small defects do not show here."""
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("escape", "back", "Back", tooltip="Back to the runs"),
+        Binding("enter,ctrl+s", "use", "Use this box", tooltip="Open the recipe with this size and centre"),
+        Binding("r", "recompute", "Redo around box", tooltip="Preview the surroundings of the box as it is now"),
+        Binding("u", "reset", "Reset", tooltip="Back to the recipe's box"),
+        *_pair("left right", "move", 0, "Move left/Move right", "Along x"),
+        *_pair("down up", "move", 1, "Move down/Move up", "Along y"),
+        *_pair("pagedown pageup", "move", 2, "Lower/Raise", "Along z"),
+        *_pair("x,shift+left X,shift+right", "grow", 0, "Narrower/Wider", "Size along x"),
+        *_pair("y,shift+down Y,shift+up", "grow", 1, "Shorter/Longer", "Size along y"),
+        *_pair("z Z", "grow", 2, "Thinner/Thicker", "Size along z"),
+    ]
+
+    def __init__(self, recipe: Path, scan: Path) -> None:
+        super().__init__()
+        self._recipe, self._scan = recipe, scan
+        self._queue = Queue()  # its own, so that it does not wait for the runs
+        self._job: Job | None = None
+        self._preview: Preview | None = None
+        self._original: VolumeSettings | None = None
+        self._box: VolumeSettings | None = None
+        self._drawn: object = None
+
+    def compose(self) -> ComposeResult:
+        with Horizontal():
+            with Container(id="above", classes="panel") as above:
+                above.border_title = Content(f"{self._scan.name} from above")
+                above.border_subtitle = "x → y ↑"
+                yield Picture()
+            with Vertical(id="beside"):
+                with Container(id="side", classes="panel") as side:
+                    side.border_title, side.border_subtitle = "From the side", "x → z ↑, not to scale"
+                    yield Picture()
+                yield Label(id="box", markup=False)
+                keys = "Arrows      move in x and y\nPgUp PgDn   move in z\nx y z       shrink\nX Y Z       grow"
+                yield Label(keys, classes="hint")
+        yield Label(id="caption", markup=False)
+        yield Footer(compact=True)
+
+    def on_mount(self) -> None:
+        self.action_recompute()
+        self.set_interval(0.1, self._show)
+
+    def on_unmount(self) -> None:
+        self._queue.cancel(*self._queue.jobs)
+
+    def unfinished(self) -> list[str]:
+        return ["The box changed in the preview is not in the recipe yet."] if self._changes() else []
+
+    def action_recompute(self) -> None:
+        self._queue.cancel(*self._queue.jobs)
+        self._job = self._queue.add(Job(self._scan.name, "preview", self._compute))
+
+    def action_reset(self) -> None:
+        self._box = self._original
+
+    def action_move(self, axis: int, sign: int) -> None:
+        self._nudge("centre_mm", axis, sign)
+
+    def action_grow(self, axis: int, sign: int) -> None:
+        self._nudge("size_mm", axis, 2 * sign)
+
+    @work
+    async def action_back(self) -> None:
+        question = Choose("Leave the preview?", "The changed box is not in the recipe yet.", "Use it", "Discard")
+        answer = await self.app.push_screen_wait(question) if self._changes() else "Discard"
+        if answer == "Use it":
+            self.action_use()
+        elif answer:
+            self.dismiss()
+
+    def action_use(self) -> None:
+        if not (changes := self._changes()):
+            self.notify("The box is still the recipe's. Move it with the arrows, or size it with x, y and z.")
+            return
+        self.dismiss()
+        self.app.run_worker(_edit(self.shell, self._recipe, changes))
+
+    def _changes(self) -> dict[str, list[float]]:
+        keys = [key for key in ("size_mm", "centre_mm") if self._box and self._differs(key)]
+        return {f"volume.{key}": list(getattr(self._box, key)) for key in keys}
+
+    def _differs(self, key: str) -> bool:
+        return bool(getattr(self._box, key) != getattr(self._original, key))
+
+    def _nudge(self, key: str, axis: int, steps: int) -> None:
+        """By whole voxels."""
+        if box := self._box:
+            around_mm = self._preview.volume.grid.size_mm[axis] / 2 if self._preview else box.size_mm[axis]
+            step_mm = max(round(float(around_mm) / _STEPS_A_BOX / box.voxel_mm), 1) * box.voxel_mm
+            values = list(getattr(box, key))
+            values[axis] = round(values[axis] + steps * step_mm, 9) + 0.0
+            if key == "centre_mm" or values[axis] >= box.voxel_mm:
+                self._box = box.model_copy(update={key: tuple(values)})
+                self._show()
+
+    def _compute(self, on_progress: "OnProgress") -> Outcome:
+        from laminoscan.preview import preview_scan
+        from laminoscan.recipe import load_recipe
+
+        loaded = load_recipe(self._recipe)
+        if self._box is None:
+            self._original = self._box = loaded.recipe.volume
+        self._preview = done = preview_scan(loaded, self._scan, self._box, on_progress)
+        width, length, depth = done.volume.grid.size_mm
+        binning = f", binned {done.binning} × {done.binning}" if done.binning > 1 else ""
+        return Outcome(f"{width:.3g} × {length:.3g} × {depth:.3g} mm from {done.views} views{binning}")
+
+    def _show(self) -> None:
+        job, box, preview = self._job, self._box, self._preview
+        pictures = list(self.query(Picture))
+        if job is None or len(pictures) != 2:
+            return
+        caption = f"{job.stage}…" if job.unfinished else job.problem or job.status
+        drawn = (COMPILING if job.compiling else caption, box, id(preview), [picture.pixels for picture in pictures])
+        if drawn == self._drawn:
+            return
+        self._drawn = drawn
+        self.query_one("#caption", Label).set_class(job.state == "failed", "problem").update(drawn[0])
+        if box:
+            size, centre = " × ".join(f"{mm:g}" for mm in box.size_mm), ", ".join(f"{mm:g}" for mm in box.centre_mm)
+            title = "Changed box" if self._changes() else "The recipe's box"
+            self.query_one("#box", Label).update(f"{title}\nSize    {size} mm\nCentre  {centre} mm")
+        if box and preview:
+            # Drawn at the size shown, or the box's thin line would be lost in scaling.
+            (width, height), side = (picture.pixels for picture in pictures)
+            x_mm, y_mm, _ = preview.volume.grid.size_mm
+            scale = min(width / x_mm, height / y_mm)
+            pictures[0].show(preview.picture(box, 1, (max(round(y_mm * scale), 1), max(round(x_mm * scale), 1))))
+            pictures[1].show(preview.picture(box, 2, (side[1], side[0])))
+
+
+async def _edit(shell: "LaminoscanApp", recipe: Path, changes: dict[str, list[float]]) -> None:
+    cast("RecipesPage", await shell.open_page("recipes")).edit(recipe, changes)

@@ -1,0 +1,188 @@
+"""Long jobs, run one after another in a thread. A front end adds them, and looks at them whenever it likes."""
+
+import threading
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+from laminoscan.errors import Cancelled, InputError
+from laminoscan.workspace.compiling import compiler
+
+if TYPE_CHECKING:
+    from laminoscan.ground.arrays import Float32s
+    from laminoscan.ground.progress import OnProgress, Progress
+
+State = Literal["waiting", "running", "done", "failed", "cancelled"]
+
+_SECONDS_BETWEEN_SLICES = 0.2
+_MOST_PIXELS_A_SIDE = 512
+_MOST_RESIDUALS = 400
+
+
+@dataclass(frozen=True)
+class Outcome:
+    text: str  # such as "2 defects"
+    folder: Path | None = None
+    verdict: str | None = None
+    details: tuple[str, ...] = ()
+
+
+@dataclass(eq=False)
+class Job:
+    """The queue's thread replaces these values whole, so any thread may read them."""
+
+    name: str
+    subject: str  # what it is done with, such as a recipe's name
+    work: "Callable[[OnProgress], Outcome]"
+    stages: Mapping[str, float] = field(default_factory=dict)  # each one's usual share of the time, in order
+    state: State = "waiting"
+    stage: str = "Starting"
+    fraction: float = 0.0
+    residuals: tuple[float, ...] = ()
+    live_slice: "Float32s | None" = None  # (y, x), halfway through the volume
+    outcome: Outcome | None = None
+    problem: str = ""
+    seconds_taken: float = 0.0
+    seconds_left: float | None = None
+    cancelling: bool = False
+
+    @property
+    def unfinished(self) -> bool:
+        return self.state in ("waiting", "running")
+
+    @property
+    def compiling(self) -> bool:
+        return self.state == "running" and compiler.busy
+
+    @property
+    def status(self) -> str:
+        if self.state == "running":
+            doing = "Cancelling" if self.cancelling else "Compiling" if self.compiling else self.stage
+            return f"{doing} {self.fraction:.0%}"
+        if self.outcome:
+            return ", ".join(filter(None, [(self.outcome.verdict or "").upper(), self.outcome.text]))
+        return f"Failed: {self.problem}" if self.state == "failed" else self.state.title()
+
+
+class Queue:
+    def __init__(self) -> None:
+        self.jobs: tuple[Job, ...] = ()
+        self._lock = threading.Lock()
+        self._thread: threading.Thread | None = None
+
+    @property
+    def unfinished(self) -> list[Job]:
+        return [job for job in self.jobs if job.unfinished]
+
+    def add(self, job: Job) -> Job:
+        with self._lock:
+            self.jobs += (job,)
+            if self._thread is None:
+                # No daemon: when the program ends, a cancelled job must still remove what it began to write.
+                self._thread = threading.Thread(target=self._drain, name="laminoscan-queue", daemon=False)
+                self._thread.start()
+        return job
+
+    def cancel(self, *jobs: Job) -> None:
+        """A waiting job never starts, and a running one stops at its next report of progress."""
+        with self._lock:
+            for job in jobs:
+                if job.state == "waiting":
+                    job.state = "cancelled"
+                elif job.state == "running":
+                    job.cancelling = True
+
+    def forget_finished(self) -> None:
+        with self._lock:
+            self.jobs = tuple(self.unfinished)
+
+    def wait(self, timeout_s: float | None = None) -> bool:
+        """Whether every job has ended."""
+        if thread := self._thread:
+            thread.join(timeout_s)
+        return not self.unfinished
+
+    def _drain(self) -> None:
+        while job := self._take_next():
+            started = time.monotonic()
+            state = _run(job)
+            job.seconds_taken, job.seconds_left = time.monotonic() - started, None
+            job.state = state
+
+    def _take_next(self) -> Job | None:
+        with self._lock:
+            job = next((job for job in self.jobs if job.state == "waiting"), None)
+            if job:
+                job.state = "running"
+            else:
+                self._thread = None
+            return job
+
+
+def cause_of(error: BaseException) -> str:
+    """What to tell the operator."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "The memory ran out. Close other programs, or use a smaller volume or a larger voxel_mm."
+    if isinstance(error, OSError) and error.strerror:
+        where = f"{error.filename}: " if error.filename else ""
+        return f"{where}{error.strerror}. Check the path, the free space and the right to use it."
+    return f"A fault in laminoscan stopped the work ({type(error).__name__}: {str(error)[:200]}). Please report it."
+
+
+def _run(job: Job) -> State:
+    watcher = _Watcher(job)
+    try:
+        with compiler.watched(watcher.stop_if_cancelled):
+            job.outcome = job.work(watcher)
+    except Cancelled:
+        return "cancelled"
+    except BaseException as error:  # whatever it is, the next job must get its turn
+        job.problem = cause_of(error)
+        return "cancelled" if job.cancelling else "failed"
+    job.fraction = 1.0
+    return "done"
+
+
+class _Watcher:
+    """Turns a job's reports of progress into what is shown of it."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._last: tuple[float, int] | None = None  # when, and the compiler's count then
+        self._timed_s = self._timed_fraction = self._slice_time = 0.0
+
+    def stop_if_cancelled(self) -> None:
+        if self._job.cancelling:
+            raise Cancelled
+
+    def __call__(self, progress: "Progress") -> None:
+        self.stop_if_cancelled()
+        job, now = self._job, time.monotonic()
+        self._advance(progress, now)
+        if progress.residual is not None and progress.done % -(-max(progress.total, 1) // _MOST_RESIDUALS) == 0:
+            job.residuals += (progress.residual,)
+        due = now - self._slice_time >= _SECONDS_BETWEEN_SLICES or progress.done == progress.total
+        if progress.volume is not None and due:
+            middle = progress.volume[len(progress.volume) // 2]
+            step = -(-max(middle.shape) // _MOST_PIXELS_A_SIDE)
+            job.live_slice, self._slice_time = middle[::step, ::step].copy(), now
+
+    def _advance(self, progress: "Progress", now: float) -> None:
+        job = self._job
+        stages = job.stages or {progress.stage: 1.0}
+        fraction = job.fraction
+        if progress.stage in stages:
+            before = sum(list(stages.values())[: list(stages).index(progress.stage)])
+            within = stages[progress.stage] * progress.done / max(progress.total, 1)
+            fraction = max(fraction, (before + within) / sum(stages.values()))
+        # Time spent compiling says nothing of the work that is left.
+        if self._last and self._last[1] == compiler.count:
+            self._timed_s += now - self._last[0]
+            self._timed_fraction += fraction - job.fraction
+        if self._timed_fraction > 0.03:
+            job.seconds_left = (1 - fraction) * self._timed_s / self._timed_fraction
+        job.stage, job.fraction, self._last = progress.stage, fraction, (now, compiler.count)

@@ -1,0 +1,101 @@
+import shutil
+import time
+
+import pytest
+
+from laminoscan.ground.atomic import new_folder
+from laminoscan.ground.progress import Progress
+from laminoscan.tui.app import LaminoscanApp
+from laminoscan.tui.recipes.page import RecipesPage
+from laminoscan.workspace.queue import Job
+from tests.tui.driving import in_event_loop, screen_text, until
+
+NAME = "[b]Träger[ß]"
+
+
+@pytest.fixture
+def folder(tmp_path, small_recipe, small_scan):
+    shutil.copytree(small_recipe.parent, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(small_scan, tmp_path / NAME)
+    return tmp_path
+
+
+async def runs_page(pilot):
+    await until(pilot, lambda: pilot.app.page("home"))
+    page = await pilot.app.open_page("runs")
+    await page.start(pilot.app.folder / "recipe.toml")
+    await pilot.pause()
+    return page
+
+
+def shows(pilot, text):
+    return until(pilot, lambda: text in screen_text(pilot.app))
+
+
+@in_event_loop
+async def test_a_bad_scan_shows_its_cause_and_the_next_is_inspected(folder):
+    (shutil.copytree(folder / NAME, folder / "[a]Öse") / "view_0007.tif").unlink()
+    async with LaminoscanApp(folder).run_test(size=(80, 24)) as pilot:
+        page = await runs_page(pilot)
+        await pilot.press("a", "enter")
+        await shows(pilot, "✗ REJECT 1 defect")
+        assert page.summary()[0].startswith("[a]Öse: Failed")
+        assert page.summary()[1] == f"{NAME}: REJECT, 1 defect"
+        assert [path.name for path in (folder / "results").iterdir()] == [NAME]
+        pilot.app.clear_notifications()
+        await pilot.press("up")
+        await shows(pilot, "view_0006.tif")
+        assert "1 failed" in screen_text(pilot.app)
+        assert screen_text(pilot.app).count(NAME) == 2
+        await pilot.press("down", "enter")
+        await until(pilot, lambda: type(pilot.app.screen).__name__ == "ResultViewer")
+
+
+@in_event_loop
+async def test_cancelling_and_quitting_leave_nothing_half_written(folder):
+    def endless(on_progress):
+        with new_folder(folder / "results", "part") as made:
+            (made.temporary / "half").touch()
+            while True:
+                on_progress(Progress("Turning", 1, 2))
+                time.sleep(0.01)
+
+    async with LaminoscanApp(folder).run_test(size=(80, 24)) as pilot:
+        page = await runs_page(pilot)
+        first, second, third = (page.queue.add(Job(name, "", endless)) for name in ("one", "[i]zwö", "three"))
+        await shows(pilot, "1/3 50%")
+        await pilot.press("x")
+        await shows(pilot, "2/3 50%")
+        await pilot.press("ctrl+q")
+        await shows(pilot, "[i]zwö is running")
+        await pilot.press("enter")
+    assert page.queue.wait(30)
+    assert {job.state for job in (first, second, third)} == {"cancelled"}
+    assert not list((folder / "results").iterdir())
+
+
+@in_event_loop
+async def test_the_film_names_a_damaged_view(folder):
+    view = folder / NAME / "view_0023.tif"
+    shutil.copy(folder / NAME / "dark_0000.tif", view)
+    async with LaminoscanApp(folder).run_test(size=(160, 24)) as pilot:
+        await runs_page(pilot)
+        await pilot.press("v")
+        await shows(pilot, "View 1 of 24  view_0000.tif")
+        await pilot.press("left")
+        await shows(pilot, "blank")
+        await pilot.press("left")
+        await shows(pilot, "View 23 of 24  view_0022.tif")
+
+
+@in_event_loop
+async def test_the_preview_hands_its_box_to_the_recipe(folder, monkeypatch):
+    edits = []
+    monkeypatch.setattr(RecipesPage, "edit", lambda _, *arguments: edits.append(arguments))
+    async with LaminoscanApp(folder).run_test(size=(80, 24)) as pilot:
+        await runs_page(pilot)
+        await pilot.press("p")
+        await shows(pilot, "from 24 views")
+        await pilot.press("right", "Z", "enter")
+        await until(pilot, lambda: edits)
+    assert edits == [(folder / "recipe.toml", {"volume.size_mm": [8, 7, 3.4], "volume.centre_mm": [0.4, 0, 0]})]
