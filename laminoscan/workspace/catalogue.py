@@ -18,7 +18,16 @@ from laminoscan.recipe.finding import is_shipped
 from laminoscan.recipe.history import Revision, history_folder, is_locked
 from laminoscan.recipe.revisions import current, locked_by, recipes_near, record, users_of
 
-__all__ = ["Entry", "copy_into", "geometries_in", "locked_by", "recipe_entry", "recipes_in", "record_users"]
+__all__ = [
+    "Entry",
+    "copy_into",
+    "geometries_in",
+    "geometry_files",
+    "locked_by",
+    "recipe_entry",
+    "recipes_in",
+    "record_users",
+]
 
 _MAX_STEM = 48
 _ENDINGS = (".toml", ".toml.revisions", "-geometry.toml", "-vectors.txt", "-vectors.npy")
@@ -52,8 +61,11 @@ def recipes_in(folder: Path) -> list[Entry]:
 
 def geometries_in(folder: Path) -> list[Entry]:
     """The folder's own geometries, broken ones included, then the shipped ones."""
-    own = [path for path in _own_files(folder) if _sort_of(path) == "geometry"]
-    return [_geometry_entry(path) for path in (*own, *shipped_geometries().values())]
+    return [_geometry_entry(path) for path in (*geometry_files(folder), *shipped_geometries().values())]
+
+
+def geometry_files(folder: Path) -> list[Path]:
+    return [path for path in _own_files(folder) if _sort_of(path) == "geometry"]
 
 
 def copy_into(folder: Path, source: Path, title: str) -> Path:

@@ -1,10 +1,12 @@
 """What a run of the recipe under edit would need."""
 
 import os
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 from textual.content import Content
+from textual.message import Message
 from textual.timer import Timer
 from textual.widgets import Static
 from textual.worker import get_current_worker
@@ -17,6 +19,10 @@ _TYPING_PAUSE_S = 0.25
 
 
 class PlanPanel(Static):
+    @dataclass
+    class Answered(Message):
+        summary: str  # one line
+
     def __init__(self) -> None:
         super().__init__("Working it out...", markup=False)
         self._timer: Timer | None = None
@@ -27,7 +33,7 @@ class PlanPanel(Static):
         if self._timer:
             self._timer.stop()
         if recipe is None:
-            self._answer(self._asked, Content.styled("Mend the marked fields to see the plan.", "$text-muted"))
+            self._answer(self._asked, Content.styled("Mend the marked fields to see the plan.", "$text-muted"), "")
             return
         self.add_class("-stale")
         work = partial(self._work_out, self._asked, path, recipe)
@@ -35,25 +41,29 @@ class PlanPanel(Static):
 
     def _work_out(self, asked: int, path: Path, recipe: Recipe) -> None:
         try:
-            answer = _describe(path, recipe)
+            answer, summary = _describe(path, recipe)
         except Exception as error:  # whatever was typed, the editor must stay open
             cause = str(error).removeprefix(f"{path}: ").replace(f"{path.parent}{os.sep}", "")
             answer = Content.assemble(("✗ Cannot run: ", "bold $text-error"), cause or type(error).__name__)
+            summary = answer.plain
         if not get_current_worker().is_cancelled:
-            self.call_later(self._answer, asked, answer)
+            self.call_later(self._answer, asked, answer, summary)
 
-    def _answer(self, asked: int, answer: Content) -> None:
+    def _answer(self, asked: int, answer: Content, summary: str) -> None:
         if asked == self._asked:
             self.remove_class("-stale")
             self.update(answer)
+            self.post_message(self.Answered(summary))
 
 
-def _describe(path: Path, recipe: Recipe) -> Content:
+def _describe(path: Path, recipe: Recipe) -> tuple[Content, str]:
     from laminoscan.plan import plan_run
 
     loaded = load_unsaved(path, recipe)
     plan = plan_run(loaded)
-    return lines(
+    summary = f"Magnification {plan.magnification:.3g} · covered {plan.covered_percent:.0f} %"
+    summary += f" · {plan.memory_bytes / 1e9:.1f} GB" + (" · ! see the notes (F7)" if plan.notes else "")
+    details = lines(
         [
             fact("Magnification", f"{plan.magnification:.3g}"),
             fact("Pixel at part", f"{plan.pixel_at_part_mm:.3g} mm"),
@@ -63,3 +73,4 @@ def _describe(path: Path, recipe: Recipe) -> Content:
             *(Content.styled(f"! {note}", "$text-warning") for note in plan.notes),
         ]
     )
+    return details, summary
