@@ -1,0 +1,291 @@
+"""One result: its verdict, its defects, and three linked slices."""
+
+import asyncio
+import math
+from pathlib import Path
+from typing import ClassVar
+
+from textual import on, work
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Container, Horizontal
+from textual.content import Content
+from textual.style import Style
+from textual.widgets import DataTable, Footer, Static
+
+from laminoscan.errors import InputError
+from laminoscan.report.decisions import Decisions, read_decisions
+from laminoscan.report.model import read_report
+from laminoscan.tui.pages import Task
+from laminoscan.tui.results import deciding
+from laminoscan.tui.results.defect_table import DefectTable
+from laminoscan.tui.results.slice_pane import SlicePane
+from laminoscan.tui.results.verdict_panel import VerdictPanel
+from laminoscan.tui.results.viewpoint import Viewpoint
+from laminoscan.tui.widgets.dialogs import Ask
+from laminoscan.volume.slices import PLANES, Slices
+
+_HELP = """\
+# A result
+Choose a defect, and the three slices go to it; **enter** zooms in. Its ring is orange, others that the slice cuts
+are red, and the cursor is blue. Darker is less dense. **tab** moves between the table, the slices and the reasons.
+
+In a slice, the arrows move the cursor and shift+arrows pan. The ruler runs from where you pressed **r** to the cursor,
+through the depth too. Where a pixel holds many voxels, it shows any one of them that stands out of the noise.
+
+With the mouse: point to read a value, click to place the cursor or choose a defect, double-click to enlarge, drag to
+pan, and drag with the right button for the window. The wheel steps through the slices, and zooms with ctrl.
+Click a heading to sort. CNR is contrast over noise.
+
+Decisions and signatures are stored beside the automatic verdict, and never change it.
+"""
+_TOOLS = {
+    "zoom": {"-": "zoom(-1)", "+": "zoom(1)"},
+    "slice": {",": "step(-1)", ".": "step(1)"},
+    "window": {"(": "window(-1,0)", ")": "window(1,0)", "w": "set_window"},
+    "ruler": {"r": "ruler"},
+    "view": {"v": "next_view"},
+    "markers": {"m": "markers"},
+    "reset": {"0": "reset"},
+}
+_ON_DEFECTS = ("decide", "next_defect")
+_ON_SLICES = ("enlarge", "next_view", "step", "zoom", "window", "set_window", "ruler", "markers", "reset")
+
+
+def _key(keys: str, action: str, description: str, tooltip: str, show: bool = False) -> Binding:
+    return Binding(keys, action, description, show=show, tooltip=tooltip)
+
+
+def _tool_bar() -> Content:
+    """A reminder of the keys, each of which can be clicked."""
+    parts: list[str | tuple[str, Style]] = []
+    for name, keys in _TOOLS.items():
+        parts += [(f"{key} ", Style.from_meta({"@click": f"screen.{action}"})) for key, action in keys.items()]
+        parts.append(f"{name}   ")
+    return Content.assemble(*parts).rstrip()
+
+
+class ResultViewer(Task):
+    HELP = _HELP
+    AUTO_FOCUS = ""
+    BINDINGS: ClassVar[list[BindingType]] = [
+        _key("escape", "back", "Back", "Leave the enlarged slice, or the result", True),
+        _key("c", "decide(True)", "Confirm", "Record that the chosen defect is real", True),
+        _key("d", "decide(False)", "Dismiss", "Record that the chosen defect is none", True),
+        _key("s", "sign", "Sign", "Accept or reject the part, by name", True),
+        _key("x", "export", "Export", "Write the report with its decisions", True),
+        _key("e", "enlarge", "Enlarge", "Fill the screen with one slice, or show all three", True),
+        _key("j", "next_defect(1)", "Next defect", "Also while a slice is enlarged"),
+        _key("k", "next_defect(-1)", "Previous defect", "Also while a slice is enlarged"),
+        _key("v", "next_view", "Next view", "Go to the x-y, x-z or y-z slice"),
+        _key("full_stop", "step(1)", "Next slice", "Step up through the volume"),
+        _key("comma", "step(-1)", "Previous slice", "Step down through the volume"),
+        _key("greater_than_sign", "step(10)", "Ten slices on", "Step up quickly"),
+        _key("less_than_sign", "step(-10)", "Ten slices back", "Step down quickly"),
+        _key("plus,equals_sign", "zoom(1)", "Zoom in", "On the cursor"),
+        _key("minus", "zoom(-1)", "Zoom out", "As far as the whole slice"),
+        _key("left_parenthesis", "window(-1,0)", "Narrower window", "More contrast"),
+        _key("right_parenthesis", "window(1,0)", "Wider window", "Less contrast"),
+        _key("b", "window(0,-1)", "Brighter", "Lower the window's level"),
+        _key("B", "window(0,1)", "Darker", "Raise the window's level"),
+        _key("w", "set_window", "Set the window", "Type the values for black and white"),
+        _key("r", "ruler", "Ruler", "Measure from the cursor, or put the ruler away"),
+        _key("m", "markers", "Markers", "Hide or show the rings and the cursor"),
+        _key("0", "reset", "Reset the view", "The whole slice, in the automatic window"),
+    ]
+
+    def __init__(self, result_folder: Path) -> None:
+        super().__init__()
+        self.result_folder = result_folder
+        self.view: Viewpoint  # once the report is read
+        self.panes: list[SlicePane] = []
+        self._pane: SlicePane  # the one that keys act on
+        self._slices: Slices | None = None
+        self._table: DefectTable | None = None
+        self._decisions: Decisions | str | None = None
+        self._outdated = asyncio.Event()
+
+    def compose(self) -> ComposeResult:
+        yield VerdictPanel()
+        with Horizontal(id="body"):
+            yield Container(id="slices")
+            yield Static("Opening…", id="notice", markup=False)
+        yield Static(id="readout", markup=False)
+        yield Static(_tool_bar(), id="tools")
+        yield Footer(compact=True, show_command_palette=False)
+
+    def on_mount(self) -> None:
+        self.app.theme_changed_signal.subscribe(self, lambda _: self._show_verdict())
+        self._open()
+
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
+        if action in _ON_SLICES:
+            return self._slices is not None
+        if action in _ON_DEFECTS:
+            return self._table is not None
+        return action not in ("sign", "export") or self._decisions is not None
+
+    @work
+    async def _open(self) -> None:
+        try:
+            self.view = Viewpoint(await asyncio.to_thread(read_report, self.result_folder))
+            await self._read_decisions()
+            if self.view.report.defects:
+                self._table = DefectTable(self.view)
+                await self.query_one("#body").mount(self._table, before=0)
+                self._table.focus()
+                self._show_verdict()
+            self.refresh_bindings()
+            await self._follow_viewpoint(await asyncio.to_thread(self._open_volume))
+        except Exception as error:  # whatever is wrong with the volume, the verdict stays on show
+            self._slices = None
+            self.remove_class("-sliced", "-enlarged")
+            for notice in self.query("#notice").results(Static):
+                notice.add_class("problem").update(f"No slices to show.\n\n{error}")
+            self.refresh_bindings()
+
+    def _open_volume(self) -> Slices:
+        report, path = self.view.report, self.result_folder / "volume.h5"
+        slices = Slices(path, report.attenuation_per_mm, report.noise_per_mm)
+        if slices.grid != self.view.grid:
+            raise InputError(f"{path}: its grid is not the report's, so it is of another result. Restore it.")
+        return slices
+
+    async def _follow_viewpoint(self, slices: Slices) -> None:
+        """One read at a time, always of the newest viewpoint, so that a held key builds up no backlog."""
+        self.panes = [SlicePane(self.view, plane) for plane in PLANES]
+        self._pane, self._slices = self.panes[0], slices
+        self.add_class("-sliced")
+        await self.query_one("#slices").mount_all(self.panes)
+        self._choose(self._pane)
+        (self._table or self._pane).focus()
+        self.refresh_bindings()
+        readout = self.query_one("#readout", Static)
+        while await self._outdated.wait():
+            self._outdated.clear()
+            for pane in sorted(self.panes, key=lambda pane: pane is not self._pane):
+                if pane.display and pane.content_size:
+                    cut = pane.cut
+                    if pane.loaded is None or pane.loaded[0] != cut:
+                        pane.loaded = cut, await asyncio.to_thread(slices.picture, cut)
+                    pane.repaint()
+            probe_mm = self.view.probe_mm
+            text = self.view.readout(probe_mm, await asyncio.to_thread(slices.value, probe_mm))
+            if self.view.selected and self.has_class("-enlarged"):
+                text = f"#{self.view.selected.id} │ {text}"
+            readout.update(text, layout=False)
+
+    async def _read_decisions(self) -> None:
+        try:
+            self._decisions = await asyncio.to_thread(read_decisions, self.result_folder, self.view.report)
+        except (InputError, OSError) as error:
+            self._decisions = str(error)
+        self._show_verdict()
+
+    def _show_verdict(self) -> None:
+        if self._decisions is not None:
+            self.query_one(VerdictPanel).show(self.view.report, self._decisions)
+            if self._table:
+                self._table.show_decisions(Decisions() if isinstance(self._decisions, str) else self._decisions)
+
+    @on(SlicePane.Moved)
+    def _redraw(self) -> None:
+        self._outdated.set()
+
+    def _choose(self, chosen: SlicePane) -> None:
+        self._pane = chosen
+        for pane in self.panes:
+            pane.set_class(pane is chosen, "-chosen")
+        self._redraw()
+
+    def on_descendant_focus(self) -> None:
+        if isinstance(self.focused, SlicePane):
+            self._choose(self.focused)
+
+    @on(DataTable.RowHighlighted)
+    @on(DataTable.RowSelected)
+    def _go_to_defect(self, event: DataTable.RowHighlighted | DataTable.RowSelected) -> None:
+        assert self._table
+        if (defect := self._table.defects[str(event.row_key.value)]) is not self.view.selected:
+            self.view.select(defect)
+        if isinstance(event, DataTable.RowSelected):
+            self.view.close_up()
+        self._redraw()
+
+    def on_slice_pane_picked(self, event: SlicePane.Picked) -> None:
+        if self._table:
+            self._table.go_to(event.defect)
+
+    def action_back(self) -> None:
+        if self.has_class("-enlarged"):
+            self.action_enlarge()
+        else:
+            self.dismiss()
+
+    @on(SlicePane.Enlarge)
+    def action_enlarge(self) -> None:
+        self.toggle_class("-enlarged")
+        self.set_focus(self._table if self._table and not self.has_class("-enlarged") else self._pane)
+
+    def action_next_view(self) -> None:
+        shift = isinstance(self.focused, SlicePane)
+        self._choose(self.panes[(self.panes.index(self._pane) + shift) % len(self.panes)])
+        self.set_focus(self._pane)
+
+    def action_next_defect(self, rows: int) -> None:
+        if self._table:
+            self._table.move_cursor(row=max(self._table.cursor_row + rows, 0))
+
+    def action_step(self, slices: int) -> None:
+        self._pane.action_move(0, 0, slices)
+
+    def action_zoom(self, way: int) -> None:
+        self.view.zoom_to(self.view.zoom * 2**way)
+        self._redraw()
+
+    def action_window(self, wider: int, higher: int) -> None:
+        self.view.change_window(1.4**wider, 0.1 * higher)
+        self._redraw()
+
+    @work
+    async def action_set_window(self) -> None:
+        fields = dict(zip(("Black (1/mm)", "White (1/mm)"), (f"{end:.4g}" for end in self.view.window), strict=True))
+        if answer := await self.app.push_screen_wait(Ask("Window", fields, "Set")):
+            try:
+                low, high = (float(text.replace(",", ".").replace("−", "-")) for text in answer.values())
+            except ValueError:
+                low = high = math.nan
+            if -math.inf < low < high < math.inf:
+                self.view.own_window = low, high
+                self._redraw()
+            else:
+                self.report_problem("The window needs two numbers, with black below white.")
+
+    def action_ruler(self) -> None:
+        self.view.ruler_mm = self.view.cursor_mm.copy() if self.view.ruler_mm is None else None
+        self.set_focus(self._pane)
+        self._redraw()
+
+    def action_markers(self) -> None:
+        self.view.marked = not self.view.marked
+        self._redraw()
+
+    def action_reset(self) -> None:
+        self.view.own_window, self.view.ruler_mm, self.view.marked = None, None, True
+        self.view.zoom_to(1)
+        self._redraw()
+
+    @work
+    async def action_decide(self, confirmed: bool) -> None:
+        if self.view.selected:
+            await deciding.decide_defect(self, self.result_folder, self.view.selected.id, confirmed)
+            await self._read_decisions()
+
+    @work
+    async def action_sign(self) -> None:
+        await deciding.sign(self, self.result_folder)
+        await self._read_decisions()
+
+    @work
+    async def action_export(self) -> None:
+        await deciding.export(self, self.result_folder)

@@ -1,0 +1,130 @@
+"""Slices of a volume file, read as they are needed and fitted to a picture. Axes are numbered x, y, z = 0, 1, 2."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from laminoscan.errors import InputError
+from laminoscan.ground.arrays import Float32s, Floats
+from laminoscan.volume.file import open_volume
+from laminoscan.volume.grid import Grid
+
+_OUTLIER_SIGMAS = 5.0  # noise passes this once in two million voxels
+
+
+class Plane(NamedTuple):
+    across: int
+    up: int
+    normal: int
+
+
+PLANES = (Plane(0, 1, 2), Plane(0, 2, 1), Plane(1, 2, 0))
+
+
+@dataclass(frozen=True)
+class Cut:
+    """A picture's worth of one slice, in square pixels. The plane's axes point right and up."""
+
+    plane: Plane
+    index: int
+    middle_mm: tuple[float, float]  # across, up
+    pixel_mm: float
+    pixels: tuple[int, int]  # width, height
+
+    def place(self, points_mm: ArrayLike) -> Floats:
+        """(column, row) of (x, y, z) points, from the top left corner; a pixel's centre ends in .5."""
+        flat_mm = np.asarray(points_mm)[..., list(self.plane[:2])]
+        return (flat_mm - self.middle_mm) / self.pixel_mm * (1, -1) + np.divide(self.pixels, 2)
+
+    def point_mm(self, place: ArrayLike, grid: Grid) -> Floats:
+        """(x, y, z) of a (column, row)."""
+        point = grid.position_mm([self.index] * 3)
+        offset = (np.asarray(place) - np.divide(self.pixels, 2)) * (1, -1)
+        point[list(self.plane[:2])] = offset * self.pixel_mm + self.middle_mm
+        return point
+
+
+def nearest_voxel(grid: Grid, point_mm: ArrayLike) -> tuple[int, int, int]:
+    """Its (z, y, x) indices."""
+    z, y, x = np.clip(np.rint(grid.index(point_mm)), 0, np.subtract(grid.shape, 1)).astype(int).tolist()
+    return z, y, x
+
+
+def cut_through(
+    grid: Grid, plane: Plane, point_mm: ArrayLike, middle_mm: ArrayLike, zoom: float, pixels: tuple[int, int]
+) -> Cut:
+    """At a zoom of 1 the slice just fits. It is centred as near to `middle_mm` as keeps the picture filled."""
+    axes = list(plane[:2])
+    size_mm, centre_mm = grid.size_mm[axes], np.take(grid.centre_mm, axes)
+    pixel_mm = float(np.max(size_mm / pixels)) / zoom
+    slack_mm = np.maximum(size_mm - np.multiply(pixels, pixel_mm), 0) / 2
+    across, up = np.clip(np.take(middle_mm, axes), centre_mm - slack_mm, centre_mm + slack_mm).tolist()
+    return Cut(plane, nearest_voxel(grid, point_mm)[2 - plane.normal], (across, up), pixel_mm, pixels)
+
+
+class Slices:
+    """The file is open only during a read, so that Windows lets its folder be moved or deleted meanwhile."""
+
+    def __init__(self, path: Path, sound_per_mm: float, noise_per_mm: float) -> None:
+        self._path, self._sound_per_mm, self._noise_per_mm = path, sound_per_mm, noise_per_mm
+        with open_volume(path) as (_, grid):
+            self.grid = grid
+
+    def value(self, point_mm: ArrayLike) -> float:
+        return float(self._read(nearest_voxel(self.grid, point_mm)))
+
+    def picture(self, cut: Cut) -> Float32s:
+        """(rows, columns), NaN outside the volume.
+
+        A pixel shows the mean of its voxels, unless the one least like sound material stands out of the noise:
+        then it shows that one, so that shrinking never averages a small defect away.
+        """
+        width, height = cut.pixels
+        picture = np.full((height, width), np.nan, np.float32)
+        (columns, lefts, right), (rows, bottoms, top) = self._spans(cut, 0), self._spans(cut, 1)
+        if not (columns.size and rows.size):
+            return picture
+        where = {cut.plane.normal: cut.index, cut.plane.across: slice(lefts[0], right)}
+        values = self._read(tuple(where.get(axis, slice(bottoms[0], top)) for axis in (2, 1, 0)))
+        counts = np.outer(np.diff(bottoms, append=top).clip(1), np.diff(lefts, append=right).clip(1))
+        with np.errstate(invalid="ignore", over="ignore"):
+            least, most, total = (
+                join.reduceat(join.reduceat(values, lefts - lefts[0], axis=1), bottoms - bottoms[0], axis=0)
+                for join in (np.minimum, np.maximum, np.add)
+            )
+            mean = total / counts
+            oddest = np.where(most - self._sound_per_mm > self._sound_per_mm - least, most, least)
+            shown = np.where(abs(oddest - mean) > _OUTLIER_SIGMAS * self._noise_per_mm, oddest, mean)
+        picture[np.ix_(height - 1 - rows, columns)] = shown
+        return picture
+
+    def _spans(self, cut: Cut, side: int) -> tuple[NDArray[np.intp], NDArray[np.intp], int]:
+        """Along one side: the pixels that lie in the volume, the first voxel of each, and the end of the last."""
+        axis, pixels = cut.plane[side], cut.pixels[side]
+        count, voxel_mm = self.grid.shape[2 - axis], self.grid.voxel_mm[axis]
+        edges_mm = cut.middle_mm[side] + (np.arange(pixels + 1) - pixels / 2) * cut.pixel_mm - self.grid.low_mm[axis]
+        # Shrunk, a voxel goes to the pixel that holds its centre; enlarged, a pixel takes the voxel under its centre.
+        edges = np.floor((edges_mm + min(cut.pixel_mm, voxel_mm) / 2) / voxel_mm).astype(np.intp)
+        starts, stops = edges[:-1], np.maximum(edges[1:], edges[:-1] + 1)
+        inside = np.flatnonzero((stops > 0) & (starts < count))
+        return inside, starts[inside].clip(0), min(int(stops[-1]), count)
+
+    def _read(self, where: tuple[int | slice, ...]) -> Float32s:
+        import h5py
+
+        with open_volume(self._path) as (data, grid):
+            if grid != self.grid:
+                raise InputError(f"{self._path}: was replaced while it was shown. Open the result again.")
+            if isinstance(where[0], int):
+                # With a chunk cache, HDF5 would read every layer of each chunk for the sake of one.
+                file, access = data.file, h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+                access.set_chunk_cache(1, 0, 1.0)
+                data.id.close()
+                data = h5py.Dataset(h5py.h5d.open(file.id, b"volume", access))
+            try:
+                return np.asarray(data[where], np.float32)
+            except (OSError, MemoryError) as error:
+                raise InputError(f"{self._path}: cannot read a slice ({error}). Restore it from a copy.") from None
