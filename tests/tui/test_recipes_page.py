@@ -1,16 +1,15 @@
-from driving import in_event_loop, screen_text, until
-
 from laminoscan.ground.library import shipped_recipes
 from laminoscan.recipe import load_recipe, revisions
 from laminoscan.tui.app import LaminoscanApp
 from laminoscan.workspace.catalogue import copy_into
+from tests.tui.driving import in_event_loop, screen_text, until
 
 TITLE = "Tür [b]"
 
 
 async def press(pilot, *keys, then):
     await pilot.press(*keys)
-    await until(pilot, lambda: then in screen_text(pilot.app), 60)
+    await until(pilot, lambda: then in screen_text(pilot.app), 15)
 
 
 @in_event_loop
