@@ -1,0 +1,24 @@
+import typer
+from typer.testing import CliRunner
+
+from laminoscan.cli import deciding
+from laminoscan.report.decisions import read_decisions
+from tests.results import write_result
+
+
+def test_decide_sign_and_export(tmp_path):
+    app = typer.Typer()
+    for command in (deciding.decide, deciding.sign, deciding.export):
+        app.command()(command)
+    result = write_result(tmp_path / "plate", with_volume=True)
+
+    def run(command, *words):
+        return CliRunner().invoke(app, [command, str(result), *words])
+
+    who = "--name", "QA", "--reason", "a scratch"
+    assert "defect 2 dismissed by QA" in run("decide", "dismiss", "2", *who).output
+    assert "--against" in str(run("sign", "accept", *who).exception)
+    assert read_decisions(result).signed is None
+    assert "against the automatic verdict" in run("sign", "accept", "--against", *who).output
+    assert run("export", "--out", str(tmp_path)).exit_code == 0
+    assert "Signed accept" in (tmp_path / "plate-report.html").read_text(encoding="utf-8")

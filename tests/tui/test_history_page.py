@@ -1,0 +1,60 @@
+from textual.widgets import DataTable
+
+from laminoscan.report.decisions import read_decisions
+from laminoscan.tui.app import LaminoscanApp
+from laminoscan.tui.results import page as history_page
+from laminoscan.workspace.preferences import preference
+from tests.results import write_result
+from tests.tui.driving import in_event_loop, screen_text, until
+
+
+async def shown(pilot, text):
+    await until(pilot, lambda: text in screen_text(pilot.app), 15)
+
+
+@in_event_loop
+async def test_results_appear_are_filtered_and_keep_the_cursor(tmp_path, monkeypatch):
+    monkeypatch.setattr(history_page, "_LOOK_AGAIN_S", 0.1)
+    monkeypatch.setattr(history_page, "_ROWS_AT_ONCE", 20)
+    app = LaminoscanApp(tmp_path)
+    async with app.run_test(size=(80, 24)) as pilot:
+        page = await app.open_page("results")
+        await shown(pilot, "No results yet")
+        write_result(tmp_path / "results" / "Tür [b]", verdict="review", created="2020-01-01T12:00:00Z")
+        await shown(pilot, "? REVIEW")
+        for number in range(60):
+            write_result(tmp_path / "results" / f"plate {number}")
+        (write_result(tmp_path / "results" / "torn") / "report.json").write_text("{", encoding="utf-8")
+        await shown(pilot, "Results: 62")
+        assert page.selected.part == "Tür [b]"
+        await pilot.press("v", "v", "v", "v")
+        await shown(pilot, "! BROKEN")
+        await shown(pilot, "JSON")
+        await pilot.press("escape", "slash", "ü", "enter")
+        await shown(pilot, "Tür [b]")
+        assert page.query_one(DataTable).row_count == 1
+
+
+@in_event_loop
+async def test_signing_against_the_verdict_asks_and_is_exported(tmp_path):
+    result = write_result(tmp_path / "results" / "Tür [b]", with_volume=True)
+    app = LaminoscanApp(tmp_path)
+    async with app.run_test(size=(80, 24)) as pilot:
+        await app.open_page("results")
+        await shown(pilot, "not signed")
+        for keys in (["enter"], ["left", "enter"]):  # enter alone cancels
+            await pilot.press("s")
+            await shown(pilot, "4 undecided")
+            await pilot.press("right", "enter")
+            await shown(pilot, "Sign against it")
+            await pilot.press(*keys)
+        await shown(pilot, "Your name")
+        await pilot.press("Ö", "enter", "o", "k", "enter")
+        await shown(pilot, "✓ ACCEPT against")
+        assert (read_decisions(result).signature.reason, preference("operator")) == ("ok", "Ö")
+        await pilot.press("x")
+        await shown(pilot, "File or folder")
+        await pilot.press("enter")
+        path = tmp_path / "exports" / "Tür [b]-report.html"
+        await until(pilot, path.exists, 15)
+        assert "Against the automatic verdict" in path.read_text(encoding="utf-8")
