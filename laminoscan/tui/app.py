@@ -119,5 +119,6 @@ class LaminoscanApp(App[None]):
         losses = [loss for place in places for loss in place.unfinished()]
         question = Choose("Quit?", "\n".join(losses), "Quit anyway")
         question.add_class("quitting")
-        if not losses or await self.push_screen_wait(question):
+        answer = await self.push_screen_wait(question) if losses else "nothing to lose"
+        if answer:
             self.exit()
