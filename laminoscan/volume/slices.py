@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,6 +11,9 @@ from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Float32s, Floats
 from laminoscan.volume.file import open_volume
 from laminoscan.volume.grid import Grid
+
+if TYPE_CHECKING:
+    import h5py
 
 _OUTLIER_SIGMAS = 5.0  # noise passes this once in two million voxels
 
@@ -87,7 +90,7 @@ class Slices:
         (columns, lefts, right), (rows, bottoms, top) = self._spans(cut, 0), self._spans(cut, 1)
         if not (columns.size and rows.size):
             return picture
-        where = {cut.plane.normal: cut.index, cut.plane.across: slice(lefts[0], right)}
+        where: dict[int, int | slice] = {cut.plane.normal: cut.index, cut.plane.across: slice(lefts[0], right)}
         values = self._read(tuple(where.get(axis, slice(bottoms[0], top)) for axis in (2, 1, 0)))
         counts = np.outer(np.diff(bottoms, append=top).clip(1), np.diff(lefts, append=right).clip(1))
         with np.errstate(invalid="ignore", over="ignore"):
@@ -113,18 +116,26 @@ class Slices:
         return inside, starts[inside].clip(0), min(int(stops[-1]), count)
 
     def _read(self, where: tuple[int | slice, ...]) -> Float32s:
-        import h5py
-
         with open_volume(self._path) as (data, grid):
             if grid != self.grid:
                 raise InputError(f"{self._path}: was replaced while it was shown. Open the result again.")
-            if isinstance(where[0], int):
-                # With a chunk cache, HDF5 would read every layer of each chunk for the sake of one.
-                file, access = data.file, h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
-                access.set_chunk_cache(1, 0, 1.0)
-                data.id.close()
-                data = h5py.Dataset(h5py.h5d.open(file.id, b"volume", access))
             try:
+                z, y, x = where
+                if isinstance(z, int) and isinstance(y, slice) and isinstance(x, slice) and data.chunks:
+                    return _read_layer(data, z, y, x)
                 return np.asarray(data[where], np.float32)
             except (OSError, MemoryError) as error:
                 raise InputError(f"{self._path}: cannot read a slice ({error}). Restore it from a copy.") from None
+
+
+def _read_layer(data: "h5py.Dataset", z: int, rows: slice, columns: slice) -> Float32s:
+    """Without a cache, HDF5 reads just this layer of each chunk; in strips one chunk wide, it does so in one piece."""
+    import h5py
+
+    file, width, access = data.file, data.chunks[2], h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+    access.set_chunk_cache(1, 0, 1.0)
+    data.id.close()
+    data = h5py.Dataset(h5py.h5d.open(file.id, b"volume", access), readonly=True)
+    lefts = range(columns.start // width * width, columns.stop, width)
+    layer = np.concatenate([data[z, rows, left : left + width] for left in lefts], axis=1)
+    return np.asarray(layer[:, columns.start - lefts[0] : columns.stop - lefts[0]], np.float32)

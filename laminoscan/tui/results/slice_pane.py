@@ -7,7 +7,6 @@ from typing import ClassVar
 import numpy as np
 from textual import events
 from textual.binding import Binding, BindingType
-from textual.content import Content
 from textual.message import Message
 
 from laminoscan.ground.arrays import Float32s, Floats
@@ -45,6 +44,7 @@ class SlicePane(Picture, can_focus=True):
     def __init__(self, view: Viewpoint, plane: Plane) -> None:
         super().__init__(id="xyz"[plane.across] + "xyz"[plane.up], classes="panel")
         self.view, self.plane = view, plane
+        self.border_title = "Reading…"
         self.loaded: tuple[Cut, Float32s] | None = None
         self._held: tuple[int, Floats] | None = None  # the button, and where the mouse last was
         self._dragged = False
@@ -67,8 +67,9 @@ class SlicePane(Picture, can_focus=True):
             self.show(image)
         across, up, normal = ("xyz"[axis] for axis in self.plane)
         count = self.view.grid.shape[2 - self.plane.normal]
-        self.border_title = Content(f"{across}→ {up}↑  {normal} {cut.index + 1}/{count}")
-        self.border_subtitle = Content(f"pixel {figure_text(cut.pixel_mm, 2)} mm")
+        titles = f"{across}→ {up}↑  {normal} {cut.index + 1}/{count}", f"pixel {figure_text(cut.pixel_mm, 2)} mm"
+        if titles != (self.border_title, self.border_subtitle):  # setting one draws the whole pane again
+            self.border_title, self.border_subtitle = titles
 
     def action_move(self, across: int, up: int, through: int = 0) -> None:
         self.view.move_cursor(self.cut, across, up, through)

@@ -19,7 +19,9 @@ from laminoscan.errors import InputError
 
 GRAPHICS = ("half-cells", "sixel", "kitty")
 _DEBOUNCE_S = 0.15  # a sixel frame takes longer to draw than a held key takes to repeat
-_CLEAR = -1
+# 64 levels look the same as 256, and cells then repeat, which spares both drawing and a slow connection.
+_LEVELS = (np.arange(256) >> 2) * 255 // 63
+_RGB = np.array([65536, 256, 1])
 
 Bytes = NDArray[np.uint8]
 
@@ -58,12 +60,10 @@ def _colour(rgb: int) -> Color:
 
 
 @lru_cache(maxsize=16384)
-def _cell(upper: int, lower: int, behind: Color | None) -> tuple[str, Style]:
+def _cells(upper: int, lower: int, count: int) -> Segment:
     if upper == lower:
-        return " ", Style.from_color(None, behind if upper == _CLEAR else _colour(upper))
-    if upper == _CLEAR:
-        return "▄", Style.from_color(_colour(lower), behind)
-    return "▀", Style.from_color(_colour(upper), behind if lower == _CLEAR else _colour(lower))
+        return Segment(" " * count, Style.from_color(None, _colour(upper)))
+    return Segment("▀" * count, Style.from_color(_colour(upper), _colour(lower)))
 
 
 class Picture(Widget):
@@ -76,7 +76,7 @@ class Picture(Widget):
     cell_pixels: tuple[int, int] = (1, 2)
 
     image: Bytes | None = None
-    _packed: NDArray[np.int32] | None = None
+    _lines: list[Strip] | None = None
     _pending: Timer | None = None
 
     @property
@@ -92,7 +92,7 @@ class Picture(Widget):
     def show(self, image: Bytes | None) -> None:
         """Grey (rows, columns) or RGB (rows, columns, 3), with the first row on top. None clears it."""
         self.image = image if image is not None and image.size else None
-        self._packed = None
+        self._lines = None
         if not self.graphics:
             self.refresh()
         elif self.is_attached:
@@ -103,18 +103,19 @@ class Picture(Widget):
     def on_resize(self) -> None:
         self.show(self.image)
 
+    def notify_style_update(self) -> None:
+        super().notify_style_update()
+        self._lines = None
+
     def render_line(self, y: int) -> Strip:
-        behind = self.rich_style.bgcolor
-        if self.image is None or self.graphics:
-            return Strip.blank(self.content_size.width, self.rich_style)
-        if self._packed is None or self._packed.shape[::-1] != self.pixels:
-            self._packed = self._pack(self.image)
-        segments = []
-        pairs = self._packed[2 * y : 2 * y + 2].T.tolist() if 2 * y + 1 < len(self._packed) else []
-        for (upper, lower), run in groupby(pairs):
-            sign, style = _cell(upper, lower, behind)
-            segments.append(Segment(sign * len(list(run)), style))
-        return Strip(segments, len(pairs))
+        width, height = self.content_size
+        if self.image is None or self.graphics or y >= height or not width:
+            return Strip.blank(width, self.rich_style)
+        if self._lines is None or (self._lines[0].cell_length, len(self._lines)) != (width, height):
+            packed = self._pack(self.image).tolist()
+            runs = (groupby(zip(*packed[row : row + 2], strict=True)) for row in range(0, 2 * height, 2))
+            self._lines = [Strip([_cells(*pair, len(list(run))) for pair, run in line], width) for line in runs]
+        return self._lines[y]
 
     def _fitted(self, image: Bytes) -> Image.Image:
         (width, height), (rows, columns) = self.pixels, image.shape[:2]
@@ -125,9 +126,9 @@ class Picture(Widget):
     def _pack(self, image: Bytes) -> NDArray[np.int32]:
         """0xRRGGBB of each pixel, with the picture in the middle."""
         fitted, (width, height) = self._fitted(image), self.pixels
-        packed = np.full((height, width), _CLEAR, np.int32)
+        packed = np.full((height, width), _RGB @ self.background_colors[1].rgb, np.int32)
         top, left = (height - fitted.height) // 2, (width - fitted.width) // 2
-        packed[top : top + fitted.height, left : left + fitted.width] = np.asarray(fitted) @ np.array([65536, 256, 1])
+        packed[top : top + fitted.height, left : left + fitted.width] = _LEVELS[np.asarray(fitted)] @ _RGB
         return packed
 
     def _send_graphics(self) -> None:

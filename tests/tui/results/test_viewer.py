@@ -3,7 +3,7 @@ from contextlib import asynccontextmanager
 import numpy as np
 import pytest
 
-from laminoscan.report.decisions import record_decision, record_signature
+from laminoscan.report.decisions import read_decisions, record_decision, record_signature
 from laminoscan.tui.app import LaminoscanApp
 from laminoscan.tui.results.overlay import SELECTED
 from laminoscan.tui.results.viewer import ResultViewer
@@ -70,6 +70,17 @@ async def test_the_mouse_picks_reads_and_pans(result):
         await pilot.hover(pane, offset=(15, 4))
         await pilot.mouse_up(pane, offset=(15, 4))
         assert pane.cut.middle_mm[0] - before.middle_mm[0] == pytest.approx(5 * before.pixel_mm)
+
+
+@in_event_loop
+async def test_a_decision_is_stored_and_shown(result):
+    async with viewing(result) as (pilot, _, sees):
+        await sees("z 6/16")
+        await pilot.press("j", "c")
+        await sees("Confirm defect 2")
+        await pilot.press("A", "enter", "b", "enter")
+        await sees("confirmed", "1 of 3 decided")
+    assert read_decisions(result).defects[2].confirmed
 
 
 @in_event_loop
