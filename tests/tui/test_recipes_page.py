@@ -9,7 +9,7 @@ TITLE = "Tür [b]"
 
 async def press(pilot, *keys, then):
     await pilot.press(*keys)
-    await until(pilot, lambda: then in screen_text(pilot.app), 15)
+    await until(pilot, lambda: then in screen_text(pilot.app))
 
 
 @in_event_loop

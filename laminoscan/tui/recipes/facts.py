@@ -4,12 +4,13 @@ from collections.abc import Iterable
 
 from textual.content import Content
 
+from laminoscan.inspection.settings import Rule
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.workspace.catalogue import Entry
 
 
 def fact(label: str, value: str) -> Content:
-    return Content.assemble((f"{label:<14}", "$text-muted"), value)
+    return Content.assemble((f"{label:<15}", "dim"), value)
 
 
 def lines(parts: Iterable[Content]) -> Content:
@@ -41,15 +42,12 @@ def summary(entry: Entry) -> Content:
         return Content.assemble(
             ("✗ This recipe cannot run.\n", "bold $text-error"),
             f"{entry.problem}\n",
-            ("Enter opens it; h shows its revisions.", "$text-muted"),
+            ("Mend it, or press h to restore a revision.", "dim"),
         )
     loaded, recipe = entry.loaded, entry.loaded.recipe
     rows, columns = loaded.geometry.detector_shape
     size = " x ".join(f"{mm:g}" for mm in loaded.grid.size_mm)
-    rules = [
-        ", ".join(f"{key} {value}" for key, value in rule.model_dump(mode="json", exclude_defaults=True).items())
-        for rule in recipe.rule
-    ]
+    rules = [f"{rule.kind or 'any defect'}: {_limit(rule)}" for rule in recipe.rule]
     return lines(
         [
             _standing(entry, loaded),
@@ -58,6 +56,11 @@ def summary(entry: Entry) -> Content:
             *(fact("" if index else "Rules", rule) for index, rule in enumerate(rules or ["none"])),
         ]
     )
+
+
+def _limit(rule: Rule) -> str:
+    measure, _, unit = rule.measure.partition("_")
+    return f"{measure} at most {rule.max:g} {unit.replace('percent', '%')}".strip()
 
 
 def _standing(entry: Entry, loaded: LoadedRecipe) -> Content:
@@ -71,7 +74,7 @@ def _standing(entry: Entry, loaded: LoadedRecipe) -> Content:
     elif revision.changed_since:
         advice = "h shows the change."
     elif revision.approved_at:
-        advice = f"Locked since {revision.approved_at:%Y-%m-%d %H:%M}."
+        advice = f"Locked since {revision.approved_at:%Y-%m-%d}."
     else:
         advice = "Not approved."
     return Content.assemble((f"{revision.label[0].upper()}{revision.label[1:]}. ", f"bold ${state(entry)[1]}"), advice)

@@ -21,7 +21,7 @@ from laminoscan.tui.recipes.facts import lines
 from laminoscan.tui.widgets.dialogs import Choose
 
 _NOW = 0  # in place of a number, for files that are no revision
-_STYLES = {"file": "bold $text-primary", "context": "$text-muted", "removed": "$text-error", "added": "$text-success"}
+_STYLES = {"file": "bold $text-primary", "context": "dim", "removed": "$text-error", "added": "$text-success"}
 
 
 class RevisionsScreen(Task):

@@ -1,6 +1,7 @@
 """The Recipes tab: the list, and all that can be done with one of its recipes."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
@@ -162,9 +163,11 @@ starts a new revision. A file that was edited elsewhere shows as *changed since*
         if self.chosen:
             self.edit(self.chosen.path)
 
-    @work
-    async def edit(self, path: Path, changes: Mapping[str, Any] | None = None) -> None:
+    def edit(self, path: Path, changes: Mapping[str, Any] | None = None) -> None:
         """Open the form, with `changes` by dotted key typed in but unsaved. A shipped recipe is copied first."""
+        self.run_worker(self._edit(path, changes or {}))
+
+    async def _edit(self, path: Path, changes: Mapping[str, Any]) -> None:
         from laminoscan.tui.recipes.editor import RecipeEditor
 
         if is_shipped(path):
@@ -175,7 +178,7 @@ starts a new revision. A file that was edited elsewhere shows as *changed since*
             return
         self._go_to(path)
         try:
-            editor = RecipeEditor(path, changes or {})
+            editor = RecipeEditor(path, changes)
         except (InputError, OSError) as error:
             self.report_problem(f"{error}\nMend it in a text editor, or press h to restore a revision.")
         else:
@@ -209,7 +212,7 @@ starts a new revision. A file that was edited elsewhere shows as *changed since*
 
     @work
     async def action_delete(self) -> None:
-        if (entry := self.chosen) and (deleted := await steps.attempt(self, lambda: trash.delete(entry.path))):
+        if (entry := self.chosen) and (deleted := await steps.attempt(self, partial(trash.delete, entry.path))):
             self._deleted.append(deleted)
             self.notify(f"Deleted {entry.path.name}. Press u to undo.", markup=False)
             self._reload()

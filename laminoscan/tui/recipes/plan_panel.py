@@ -33,7 +33,7 @@ class PlanPanel(Static):
         if self._timer:
             self._timer.stop()
         if recipe is None:
-            self._answer(self._asked, Content.styled("Mend the marked fields to see the plan.", "$text-muted"), "")
+            self._answer(self._asked, Content.styled("Mend the marked fields to see the plan.", "dim"), "")
             return
         self.add_class("-stale")
         work = partial(self._work_out, self._asked, path, recipe)
