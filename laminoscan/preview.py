@@ -43,7 +43,8 @@ class Preview:
         )
         image = np.repeat(grey[np.ix_(rows, columns)][..., None], 3, axis=2)
         faces = (np.add(box.centre_mm, np.outer((-0.5, 0.5), box.size_mm)) - grid.low_mm) / grid.size_mm
-        (bottom, left), (top, right) = np.floor(faces[:, [upward, 0]] * shape).astype(int)
+        near, far = (faces[:, [upward, 0]] * shape).round(6)
+        (bottom, left), (top, right) = np.floor(near), np.ceil(far) - 1
         row, column = np.ogrid[: shape[0], : shape[1]]
         within = (bottom <= row) & (row <= top) & (left <= column) & (column <= right)
         image[within & ((row == bottom) | (row == top) | (column == left) | (column == right))] = _BOX_COLOUR
@@ -64,7 +65,7 @@ def preview_scan(
     pixel_mm = np.median([np.linalg.norm(geometry[at].u) / abs(geometry[at].magnification()) for at in chosen])
     most = min(geometry.detector_shape) // _FEWEST_PIXELS_A_SIDE
     factor = max(min(round(min(grid.voxel_mm[:2]) / float(pixel_mm)), most), 1)
-    views = []
+    views: list[Float32s] = []
     for index in chosen:
         on_progress(Progress("Binning views", len(views), len(chosen)))
         views.append(binned(scan[index], factor))

@@ -1,3 +1,4 @@
+import os
 import shutil
 import time
 
@@ -99,3 +100,19 @@ async def test_the_preview_hands_its_box_to_the_recipe(folder, monkeypatch):
         await pilot.press("right", "Z", "enter")
         await until(pilot, lambda: edits)
     assert edits == [(folder / "recipe.toml", {"volume.size_mm": [8, 7, 3.4], "volume.centre_mm": [0.4, 0, 0]})]
+
+
+@in_event_loop
+async def test_browsing_adds_a_scan_from_elsewhere(tmp_path):
+    (tmp_path / "own").mkdir()
+    scan = tmp_path / "own" / ".share[" / "ü]"  # hidden from the list; its path holds a closing tag
+    scan.mkdir(parents=True)
+    (scan / "view_1.tif").touch()
+    async with LaminoscanApp(tmp_path / "own").run_test(size=(80, 24)) as pilot:
+        await runs_page(pilot)
+        await pilot.press("b")
+        await shows(pilot, "ctrl+s")
+        pilot.app.screen.query_one("DirectoryNavigation").location = scan
+        await shows(pilot, "[/ü]" if os.sep == "/" else "ü]")
+        await pilot.press("ctrl+s")
+        await shows(pilot, "ü]  1 view")

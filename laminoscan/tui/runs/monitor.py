@@ -61,7 +61,9 @@ def _told(job: Job) -> tuple[str, str]:
         if more := len(job.outcome.details) - len(lines):
             lines.append(f"and {more} more")
         opening = " Enter in the queue opens it." if job.outcome.folder else ""
-        return job.status, "\n".join([f"Took {duration(job.seconds_taken)}.{opening}", *lines])
+        return job.status, "\n".join(
+            [*(f"• {line}" for line in lines), f"Took {duration(job.seconds_taken)}.{opening}"]
+        )
     if job.state == "failed":
         return "Failed, with no result", job.problem
     return job.status, "It starts when those above it have ended." if job.unfinished else "Nothing was written."

@@ -151,10 +151,11 @@ Each result goes to `results` in your folder. Tab moves between the recipe, the 
 
     @work
     async def action_browse(self) -> None:
-        from textual_fspicker import SelectDirectory
+        from laminoscan.tui.runs.browser import FolderBrowser
 
         start = self._elsewhere[-1].parent if self._elsewhere else self.folder
-        if place := await self.app.push_screen_wait(SelectDirectory(start, "A scan, or a folder of scans")):
+        browser = FolderBrowser(start, "Enter a scan or a folder of scans, then press ctrl+s")
+        if place := await self.app.push_screen_wait(browser):
             if found := await asyncio.to_thread(scans_in, place):
                 self._elsewhere.append(place)
                 await self._list(cursor=found[0].path)

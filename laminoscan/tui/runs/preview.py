@@ -1,7 +1,7 @@
 """The quick preview, on which the operator moves and sizes the recipe's box."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from textual import work
 from textual.app import ComposeResult
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from laminoscan.ground.progress import OnProgress
     from laminoscan.preview import Preview
     from laminoscan.tui.app import LaminoscanApp
-    from laminoscan.tui.recipes.page import RecipesPage
     from laminoscan.volume import VolumeSettings
 
 _STEPS_A_BOX = 20
@@ -172,4 +171,5 @@ recipe's editor, where you save it. Small defects do not show here."""
 
 
 async def _edit(shell: "LaminoscanApp", recipe: Path, changes: dict[str, list[float]]) -> None:
-    cast("RecipesPage", await shell.open_page("recipes")).edit(recipe, changes)
+    page: Any = await shell.open_page("recipes")
+    page.edit(recipe, changes)

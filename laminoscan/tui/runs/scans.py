@@ -30,7 +30,7 @@ class ScanList(SelectionList[Path]):
 
     @property
     def chosen(self) -> list[Path]:
-        ticked = set(self.selected) or {self.current}
+        ticked = self.selected or [self.current]
         return [scan.path for scan in self._scans or () if scan.path in ticked]
 
     def show(self, scans: list[ScanEntry], folder: Path, cursor: Path | None = None) -> None:
@@ -58,4 +58,4 @@ def _label(scan: ScanEntry, folder: Path) -> Content:
     parent = scan.path.parent
     place = parent.relative_to(folder) if parent.is_relative_to(folder) else parent
     where = "" if parent == folder else f" in {place}"
-    return Content.assemble(scan.path.name, (f"  {scan.views} views{where}", "dim"))
+    return Content.assemble(scan.path.name, (f"  {scan.views} view{'' if scan.views == 1 else 's'}{where}", "dim"))
