@@ -86,12 +86,32 @@ def examine(model: Any, table: dict[str, Any], folder: Path) -> tuple[Any, list[
         return None, _problems(describe(model), table, error, {})
 
 
+def value_at(table: Any, address: Address) -> Any:
+    for step in address:
+        if isinstance(step, int):
+            table = table[step] if isinstance(table, list) and step < len(table) else None
+        else:
+            table = table.get(step) if isinstance(table, dict) else None
+    return table
+
+
+def same(one: Any, other: Any) -> bool:
+    """As `==`, but true is not 1, and nan is nan."""
+    if isinstance(one, dict) and isinstance(other, dict):
+        return one.keys() == other.keys() and all(same(one[name], other[name]) for name in one)
+    if isinstance(one, list | tuple) and isinstance(other, list | tuple):
+        return len(one) == len(other) and all(map(same, one, other))
+    return isinstance(one, bool) == isinstance(other, bool) and (one == other or repr(one) == repr(other))
+
+
 def closest(word: str, choices: Iterable[str]) -> str | None:
     """The choice that was probably meant, whatever its case and unit."""
     by_spelling = {choice.lower(): choice for choice in choices}
     word = word.lower()
     same_stem = [choice for choice in by_spelling if _stem(choice) == _stem(word)]
     matches = same_stem or get_close_matches(word, by_spelling, n=1, cutoff=0.65)
+    by_stem = {_stem(choice): choice for choice in by_spelling}
+    matches = matches or [by_stem[stem] for stem in get_close_matches(_stem(word), by_stem, n=1, cutoff=0.75)]
     return by_spelling[matches[0]] if matches else None
 
 

@@ -1,9 +1,9 @@
 """A TOML file under edit."""
 
-import codecs
 import os
 import secrets
 import shutil
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -53,56 +53,52 @@ class Document:
 
     def save(self, table: dict[str, Any], force: bool = False) -> None:
         text = self.text_for(table)
-        data = self._encoded(text)
         if self.changed_outside():
             if not force:
                 raise ChangedOutside(f"{self.path}: was changed outside since it was opened. Reload it, or overwrite.")
         elif text == self._text:
             return
-        _replace(self.path, data)
-        self._data, self._text = data, text
+        self._data, self._text = _replace(self.path, text, self._encodings_of(text)), text
 
-    def _encoded(self, text: str) -> bytes:
-        """With the encoding, byte-order mark and line ends that the file had."""
+    def _encodings_of(self, text: str) -> Iterator[bytes]:
+        """As the file had it, with its byte-order mark and line ends; then UTF-8, for letters that need it."""
         for encoding in _ENCODINGS:
             with suppress(UnicodeError):
                 raw = self._data.decode(encoding)
-                if _plain(raw) == self._text:
-                    line_end = next((end for end in ("\r\n", "\n", "\r") if end in raw), "\n")
-                    mark = "\ufeff" if raw.startswith("\ufeff") else ""
-                    data = (mark + text.replace("\n", line_end)).encode(encoding)
-                    # New letters in Windows-1252 might not be read back as such.
-                    if encoding != "cp1252" or _high_runs(data) <= _high_runs(self._data):
-                        return data
-        return codecs.BOM_UTF8 + text.replace("\n", "\r\n" if b"\r\n" in self._data else "\n").encode(
-            "utf-8", "replace"
-        )
+                if raw.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n") == self._text:
+                    text = text.replace("\n", next((end for end in ("\r\n", "\n", "\r") if end in raw), "\n"))
+                    yield (("\ufeff" if raw.startswith("\ufeff") else "") + text).encode(encoding)
+        with suppress(UnicodeError):
+            yield text.encode("utf-8-sig")
 
 
-def _plain(raw: str) -> str:
-    return raw.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+def _write_readable(path: Path, text: str, encoded: Iterable[bytes]) -> bytes | None:
+    """Write the first that is read back as `text`: some Windows-1252 would pass for UTF-8."""
+    for data in encoded:
+        with path.open("wb") as file:
+            file.write(data)
+            file.flush()
+            with suppress(OSError):  # some shares cannot
+                os.fsync(file.fileno())
+        with suppress(InputError):
+            if read_text(path, _WHAT, _MAX_BYTES) == text:
+                return data
+    return None
 
 
-def _high_runs(data: bytes) -> set[bytes]:
-    """The runs of two or more letters beyond ASCII."""
-    return {run for run in bytes(byte if byte > 127 else 32 for byte in data).split() if len(run) > 1}
-
-
-def _replace(path: Path, data: bytes) -> None:
+def _replace(path: Path, text: str, encoded: Iterable[bytes]) -> bytes:
     """Whole or not at all; a link stays a link, and the permissions stay."""
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".laminoscan-partial-{secrets.token_hex(6)}")
     try:
         if target.exists() and not os.access(target, os.W_OK):
             raise InputError(f"{path}: is write-protected. Lift the protection, or work on a copy.")
-        with temporary.open("xb") as file:
-            file.write(data)
-            file.flush()
-            with suppress(OSError):  # some shares cannot
-                os.fsync(file.fileno())
+        if (data := _write_readable(temporary, text, encoded)) is None:
+            raise InputError(f"{path}: cannot be saved: a text is too long, or holds a broken letter. Type it anew.")
         with suppress(OSError):
             shutil.copymode(target, temporary)
         temporary.replace(target)
+        return data
     except OSError as error:
         raise InputError(f"{path}: cannot be saved ({error.strerror}). Check the disk and your permissions.") from None
     finally:

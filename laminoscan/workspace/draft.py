@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from laminoscan.ground.schema import Key, Table, describe
-from laminoscan.ground.tomlfile import Address, examine
+from laminoscan.ground.tomlfile import Address, examine, same, value_at
 
 FORMAT_KEY = "format"  # belongs to the file, so no form shows or checks it
 
@@ -106,29 +106,9 @@ class Draft:
 
     def _examine(self) -> None:
         table = {name: value for name, value in self.table.items() if name != FORMAT_KEY}
-        if FORMAT_KEY in self.schema.keys and self.schema.keys[FORMAT_KEY].required:
-            table = self.table
         value, problems = examine(self.model, _with_needed_tables(table, self.schema), self.folder)
         self.problems = {problem.address: problem.brief for problem in problems} | self.unreadable
         self.value = None if self.problems else value
-
-
-def value_at(table: Any, address: Address) -> Any:
-    for step in address:
-        if isinstance(step, int):
-            table = table[step] if isinstance(table, list) and step < len(table) else None
-        else:
-            table = table.get(step) if isinstance(table, dict) else None
-    return table
-
-
-def same(one: Any, other: Any) -> bool:
-    """As `==`, but true is not 1, and nan is nan."""
-    if isinstance(one, dict) and isinstance(other, dict):
-        return one.keys() == other.keys() and all(same(one[name], other[name]) for name in one)
-    if isinstance(one, list | tuple) and isinstance(other, list | tuple):
-        return len(one) == len(other) and all(map(same, one, other))
-    return isinstance(one, bool) == isinstance(other, bool) and (one == other or repr(one) == repr(other))
 
 
 def _plain(value: Any) -> Any:

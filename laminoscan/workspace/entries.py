@@ -24,8 +24,15 @@ _FAMILIES = (
     {"s": "1", "ms": "0.001", "min": "60"},
 )
 _WORDS = {"roi": "ROI", "min": "min.", "max": "max.", "gpu": "GPU", "cpu": "CPU", "tv": "TV", "id": "ID"}
+# Only where the key's own words would puzzle.
+_LABELS = {
+    "source_object": "source to part", "source_detector": "source to detector", "pixel": "pixel size",
+    "voxel": "voxel size", "every_views": "every n views",
+}  # fmt: skip
 _TRUTHS = {"yes": True, "true": True, "on": True, "no": False, "false": False, "off": False}
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d{1,3})?)\s*((?:1/)?[^\d\s.,+-][^\s.,]*)?")
+_BETWEEN_NUMBERS = re.compile(r"\s*(?:;|(?<!p)x|\N{MULTIPLICATION SIGN}|,\s)\s*|\s+(?!1/)(?=[-+.\d])")
+_ITEM = re.compile(r'\s*"(?:[^"\\]|\\.)*"|\s*\[[^\]]*\]|[^,;]+')
 
 
 def unit_of(name: str) -> str:
@@ -33,7 +40,8 @@ def unit_of(name: str) -> str:
 
 
 def label_of(name: str) -> str:
-    words = name.removesuffix(f"_{_suffix(name)}").split("_")
+    stem = name.removesuffix(f"_{_suffix(name)}")
+    words = _LABELS.get(stem, stem).split("_")
     label = " ".join(_WORDS.get(word, word) for word in words)
     return label[:1].upper() + label[1:]
 
@@ -121,28 +129,28 @@ def _factor(typed: str, unit: str) -> Decimal:
 
 
 def _sequence(text: str, option: Option, unit: str) -> list[Any]:
-    if text[:1] + text[-1:] in ("[]", "()") and not re.search(r"[\])]\s*,", text[1:-1].rpartition(text[0])[0] or ""):
+    nested = any(item.items for place in option.items for item in place)
+    if text[:1] + text[-1:] in ("[]", "()") and (not nested or text.startswith(("[[", "[]"))):
         text = text[1:-1].strip()
     numeric = all(item.kind in ("integer", "number") for place in option.items for item in place)
-    if numeric:
-        # A comma between two digits is a decimal comma, unless there are several and nothing else parts the numbers.
-        parts = re.split(r"\s*[;x\N{MULTIPLICATION SIGN}](?<!px)\s*|\s*,\s+|\s+(?=[-+.\d])", text) if text else []
-        if len(parts) == 1 and "," in text:
-            if "." not in text and (option.kind == "list" or text.count(",") == 1):
-                raise InputError("Part the numbers with a comma and a space, as in 0.5, 2.")
-            parts = text.split(",")
-    else:
-        parts = [
-            part.strip() for part in re.findall(r'\s*"(?:[^"\\]|\\.)*"|\s*\[[^\]]*\]|[^,;]+', text) if part.strip()
-        ]
+    parts = _numbers_in(text, unit) if numeric else [part.strip() for part in _ITEM.findall(text) if part.strip()]
     if option.kind == "tuple" and len(parts) != len(option.items):
         raise InputError(f"Type {len(option.items)} {'numbers' if numeric else 'values'}, with commas between them.")
-    if numeric and len({(found[2] or "") for part in parts if (found := _NUMBER.fullmatch(part))} - {unit, ""}) > 0:
-        # In "1 x 2 cm" the unit is meant for both.
-        if any(part[-1:].isdigit() for part in parts):
-            raise InputError("Give the unit with every number, or with none.")
     places = option.items if option.kind == "tuple" else option.items * len(parts)
     return [
         _parse_as(part, Option("other"), "") if part.startswith('"') else parse(part, place, unit)
         for part, place in zip(parts, places, strict=True)
     ]
+
+
+def _numbers_in(text: str, unit: str) -> list[str]:
+    """A comma between two digits is a decimal comma, if something else parts the numbers."""
+    parts = [part for part in _BETWEEN_NUMBERS.split(text) if part]
+    if len(parts) == 1 and "," in text:
+        if "." not in text:
+            raise InputError("Part the numbers with a comma and a space, as in 0.5, 2.")
+        parts = text.split(",")
+    units = {found[2] for part in parts if (found := _NUMBER.fullmatch(part))}
+    if None in units and units - {None, unit}:  # in "1 x 2 cm" the unit may be meant for both
+        raise InputError("Give the unit with every number, or with none.")
+    return parts

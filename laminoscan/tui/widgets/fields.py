@@ -16,9 +16,9 @@ from textual.widgets import Button, Input, Label, Select
 
 from laminoscan.errors import InputError
 from laminoscan.ground.schema import Key
-from laminoscan.ground.tomlfile import Address
+from laminoscan.ground.tomlfile import Address, same
 from laminoscan.tui.widgets.picking import pick
-from laminoscan.workspace.draft import Draft, same
+from laminoscan.workspace.draft import Draft
 from laminoscan.workspace.entries import label_of, parse, shown, unit_of
 
 
@@ -150,6 +150,7 @@ class TextField(Field):
         self.texts = [shown(item) for item in (value or [None] * len(places) if self._places else [value])]
         self._unit_label = Label(self.unit, classes="unit", markup=False)
         self._unit, self._typed = self.unit, False
+        self.set_class(all(option.kind in ("integer", "number") for option in key.options), "-number")
 
     def parts(self) -> ComposeResult:
         yield from super().parts()

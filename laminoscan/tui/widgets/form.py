@@ -15,9 +15,9 @@ from textual.widget import Widget
 from textual.widgets import Input, Label
 
 from laminoscan.ground.schema import Key, Table
-from laminoscan.ground.tomlfile import Address
+from laminoscan.ground.tomlfile import Address, same
 from laminoscan.tui.widgets.fields import ActionLine, ChoiceField, Line, TextField
-from laminoscan.workspace.draft import FORMAT_KEY, Draft, address_of, is_optional, same
+from laminoscan.workspace.draft import FORMAT_KEY, Draft, address_of, is_optional
 from laminoscan.workspace.entries import label_of, shown
 
 

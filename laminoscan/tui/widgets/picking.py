@@ -52,7 +52,8 @@ def pick(
         elif index is not None and folder:
             from textual_fspicker import FileOpen
 
-            app.push_screen(FileOpen(folder if os.path.isdir(folder) else Path.home(), title=heading), take_file)
+            start = folder if os.access(folder, os.R_OK) else Path.home()
+            app.push_screen(FileOpen(start, title=heading), take_file)
 
     if offers:
         app.push_screen(Offers(heading, [*offers, *(["Another file…"] if folder else [])], current), take_offer)

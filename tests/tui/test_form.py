@@ -1,0 +1,134 @@
+import tomllib
+from typing import Literal
+
+import pytest
+from pydantic import Field
+from textual.widgets import Input
+
+from laminoscan.errors import InputError
+from laminoscan.geometry import Trajectory
+from laminoscan.ground.library import shipped_geometries
+from laminoscan.ground.settings import RelativePath, Settings
+from laminoscan.inspection.settings import Rule
+from laminoscan.tui.app import LaminoscanApp
+from laminoscan.tui.widgets.dialogs import Choose
+from laminoscan.tui.widgets.editor import Editor
+from tests.tui.driving import in_event_loop, screen_text, until
+
+
+class Extra(Settings):
+    gain: float = Field(1.0, gt=0)
+
+
+class Later(Settings):
+    """Settings that no screen was written for."""
+
+    depth_mm: float = Field(2.0, gt=0, description="How deep [really].")
+    shift_px: tuple[float, float] = (0.0, 0.0)
+    mirror: bool = False
+    model: RelativePath | Literal["none"] = "none"
+    labels: list[str] = Field(default_factory=list)
+    extra: Extra | None = None
+    rule: tuple[Rule, ...] = ()
+
+
+async def opened(pilot, text, model=Later):
+    path = pilot.app.folder / "ü [b].toml"
+    path.write_text(text, "utf-8")
+    editor = Editor(path, model)
+    await pilot.app.push_screen(editor)
+    await until(pilot, lambda: editor.focused, 60)
+    return editor
+
+
+async def at(pilot, editor, key, *keys):
+    editor.form.focus_key(key)
+    await pilot.press(*keys)
+    await pilot.pause()
+
+
+async def answer(pilot, *keys):
+    await until(pilot, lambda: isinstance(pilot.app.screen, Choose), 60)
+    await pilot.press(*keys)
+
+
+def stored(editor):
+    return tomllib.loads(editor.path.read_text("utf-8"))
+
+
+@in_event_loop
+async def test_new_settings_can_be_edited_and_only_those_set_are_written(tmp_path):
+    async with LaminoscanApp(tmp_path).run_test() as pilot:
+        editor = await opened(pilot, "# mine\nformat = 1\n")
+        assert all(text in screen_text(pilot.app) for text in ("2 (default)", "How deep [really].", "ü [b].toml"))
+        assert not editor.form.dirty
+        await pilot.press("0")
+        await until(pilot, lambda: "above 0" in screen_text(pilot.app), 60)
+        await pilot.press(",", "5", "down", "3", "down", "enter", "down", "enter", "down", "enter")
+        await pilot.press("enter")
+        await at(pilot, editor, "labels", "a", ",", "b")
+        await at(pilot, editor, "extra", "enter")
+        await until(pilot, lambda: editor.focused in editor.form.line("extra.gain").query(Input), 60)
+        await pilot.press("2", "ctrl+s")
+        await until(pilot, lambda: not editor.form.dirty, 60)
+        expected = {"depth_mm": 0.5, "shift_px": [3, 0], "mirror": True, "model": "none", "labels": ["a", "b"]}
+        assert stored(editor) == {"format": 1, **expected, "extra": {"gain": 2}}
+        assert editor.path.read_text("utf-8").startswith("# mine\n")
+
+
+@in_event_loop
+async def test_an_invalid_file_opens_and_can_be_mended(tmp_path):
+    text = 'format = 1\ndepht = 3\nmirror = "[x]"\nextra = 4\n[[rule]]\nmeasure = "count"\nmax = 1.5\n'
+    async with LaminoscanApp(tmp_path).run_test() as pilot:
+        editor = await opened(pilot, text)
+        form = editor.form
+        assert set(form.problems) == {"depht", "mirror", "extra", "rule.0"}
+        assert "Did you mean depth_mm?" in form.line("depht").problem
+        assert "no count" in form.line("rule.0").problem
+        for key in ("depht", "extra", "rule.0"):
+            await at(pilot, editor, key, "enter")
+            await until(pilot, lambda key=key: key not in form.problems and editor.focused, 60)
+        await at(pilot, editor, "mirror", "enter", "home", "enter")
+        assert (form.table, form.value) == ({"format": 1}, Later())
+        await at(pilot, editor, "rule", "enter")
+        assert set(form.problems) == {"rule.0.measure", "rule.0.max"}
+
+
+@in_event_loop
+async def test_switching_the_kind_keeps_values(tmp_path):
+    async with LaminoscanApp(tmp_path).run_test() as pilot:
+        editor = await opened(pilot, shipped_geometries()["clara-45"].read_text("utf-8"), Trajectory)
+        await pilot.press("enter", "home", "enter")
+        await until(pilot, lambda: "Tilt" not in screen_text(pilot.app), 60)
+        assert (editor.form.value.kind, editor.form.value.step_deg) == ("swing", 6)
+        editor.form.set_value("kind", "vectors")
+        assert set(editor.form.problems) == {"file"}
+        editor.form.set_value("kind", "clara")
+        assert not editor.form.dirty
+
+
+@in_event_loop
+async def test_nothing_is_lost_unasked(tmp_path):
+    async with LaminoscanApp(tmp_path).run_test() as pilot:
+        editor = await opened(pilot, "format = 1\n")
+        await pilot.press("4", "x", "ctrl+s")
+        await until(pilot, lambda: pilot.app._notifications, 60)
+        assert stored(editor) == {"format": 1}
+        editor.path.write_text("format = 1\ndepth_mm = 9\n", "utf-8")
+        await pilot.press("end", "backspace", "escape")
+        await answer(pilot, "enter")
+        await until(pilot, lambda: "Changed outside" in screen_text(pilot.app), 60)
+        await answer(pilot, "enter")
+        assert (stored(editor)["depth_mm"], editor.form.value.depth_mm) == (9, 4)
+        assert editor.unfinished()
+        await pilot.press("ctrl+s")
+        await answer(pilot, "left", "left", "enter")
+        await until(pilot, lambda: editor.form.value.depth_mm == 9, 60)
+        await pilot.press("escape")
+        await until(pilot, lambda: pilot.app.screen is not editor, 60)
+
+
+def test_a_newer_format_is_not_edited(tmp_path):
+    (tmp_path / "r.toml").write_text("format = 2", "utf-8")
+    with pytest.raises(InputError, match="newer release"):
+        Editor(tmp_path / "r.toml", Later)
