@@ -18,7 +18,7 @@ from laminoscan.errors import InputError
 from laminoscan.ground.atomic import new_file
 from laminoscan.ground.textfile import read_bytes
 from laminoscan.inspection.findings import Finding, Verdict
-from laminoscan.report.model import Report, read_report, storable
+from laminoscan.report.model import Report, read_report, storable, stored_table
 
 FORMAT = 1
 FOLDER = "decisions"
@@ -217,15 +217,7 @@ def _whole(path: Path) -> bytes:
 
 
 def _parse(path: Path, data: bytes) -> Record:
-    try:
-        content = json.loads(data)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not whole JSON in UTF-8 ({error}). {_CURE}") from None
-    version = content.get("format") if isinstance(content, dict) else None
-    if type(version) is not int or version < 1:
-        raise InputError(f"{path}: has no format number, so it is no decision. {_CURE}")
-    if version > FORMAT:
-        raise InputError(f"{path}: has format {version}, and this release reads up to {FORMAT}. Upgrade laminoscan.")
+    content = stored_table(path, data, FORMAT, _CURE, f"decision. {_CURE}")
     try:
         if content.get("kind") == "signature":
             return Signature.model_validate(content)

@@ -102,22 +102,31 @@ def read_report(path: Path) -> Report:
     try:
         if path.is_dir():
             path /= "report.json"
-        content = json.loads(path.read_bytes())  # from bytes, it detects a byte-order mark and UTF-16
+        data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot read the report ({error.strerror}). Check the path.") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not whole JSON in UTF-8 ({error}). {cure}") from None
-    version = content.get("format") if isinstance(content, dict) else None
-    if type(version) is not int or version < 1:
-        raise InputError(f"{path}: has no format number, so it is no laminoscan report. Name a result's report.json.")
-    if version > FORMAT:
-        raise InputError(f"{path}: has format {version}, and this release reads up to {FORMAT}. Upgrade laminoscan.")
+    content = stored_table(path, data, FORMAT, cure, "report. Name a result's report.json.")
     try:
         return Report.model_validate(content)
     except ValidationError as error:
         first = error.errors()[0]
         key = ".".join(map(str, first["loc"]))
         raise InputError(f"{path}: the report is damaged at {key} ({first['msg']}). {cure}") from None
+
+
+def stored_table(path: Path, data: bytes, newest_format: int, cure: str, wrong_kind: str) -> dict[str, Any]:
+    """JSON in a format that this release reads. `wrong_kind` ends the message for a file that has no format number."""
+    try:
+        content = json.loads(data)  # from bytes, it detects a byte-order mark and UTF-16
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not whole JSON in UTF-8 ({error}). {cure}") from None
+    version = content.get("format") if isinstance(content, dict) else None
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path}: has no format number, so it is no laminoscan {wrong_kind}")
+    if version > newest_format:
+        newest = f"this release reads up to {newest_format}"
+        raise InputError(f"{path}: has format {version}, and {newest}. Upgrade laminoscan.")
+    return content
 
 
 def _scan_record(name: str, path: Path, files: Sequence[Path], notes: Sequence[str]) -> dict[str, Any]:

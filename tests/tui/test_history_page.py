@@ -3,7 +3,7 @@ from textual.widgets import DataTable
 from laminoscan.report.decisions import read_decisions
 from laminoscan.tui.app import LaminoscanApp
 from laminoscan.tui.results import page as history_page
-from laminoscan.workspace.preferences import preference
+from laminoscan.workspace.preferences import preference, remember
 from tests.results import write_result
 from tests.tui.driving import in_event_loop, screen_text, until
 
@@ -38,6 +38,7 @@ async def test_results_appear_are_filtered_and_keep_the_cursor(tmp_path, monkeyp
 @in_event_loop
 async def test_signing_against_the_verdict_asks_and_is_exported(tmp_path):
     result = write_result(tmp_path / "results" / "Tür [b]", with_volume=True)
+    remember("operator", "Ö")
     app = LaminoscanApp(tmp_path)
     async with app.run_test(size=(80, 24)) as pilot:
         await app.open_page("results")
@@ -49,9 +50,9 @@ async def test_signing_against_the_verdict_asks_and_is_exported(tmp_path):
             await shown(pilot, "Sign against it")
             await pilot.press(*keys)
         await shown(pilot, "Your name")
-        await pilot.press("Ö", "enter", "o", "k", "enter")
+        await pilot.press("o", "k", "shift+tab", "A", "enter", "enter")
         await shown(pilot, "✓ ACCEPT against")
-        assert (read_decisions(result).signature.reason, preference("operator")) == ("ok", "Ö")
+        assert (read_decisions(result).signature.reason, preference("operator")) == ("ok", "A")
         await pilot.press("x")
         await shown(pilot, "File or folder")
         await pilot.press("enter")

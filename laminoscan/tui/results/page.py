@@ -14,7 +14,7 @@ from textual.widgets import DataTable, Input, Select, Static
 
 from laminoscan.tui.pages import Page, Place
 from laminoscan.tui.results import deciding
-from laminoscan.tui.results.verdicts import one_line, signature_text, summary_text, verdict_text
+from laminoscan.tui.results.verdicts import one_line, signature_text, summary_text, toned, verdict_text
 from laminoscan.workspace.history import Filter, ResultEntry, results_in
 
 _LOOK_AGAIN_S = 2.0
@@ -42,6 +42,7 @@ Every result under this folder, and those that `laminoscan run` wrote elsewhere.
 to hand over. What you decide is stored beside the automatic verdict, and never changes it.
 
 The search looks at the part, the recipe, the signer and the date: `weld 2026-03` finds the welds of that March.
+**d**, **v** and **u** step through the filters beside it.
 
 **against** marks a signature that goes against the automatic verdict. A signature is **stale** if a defect was decided
 after it: sign again.
@@ -50,8 +51,8 @@ after it: sign again.
         Binding("s", "sign", "Sign", tooltip="Sign the result as accept or reject"),
         Binding("x", "export", "Export", tooltip="Write the report with its decisions and signature"),
         Binding("slash", "search", "Search", tooltip="Find a part, a recipe, a signer or a date"),
-        Binding("d", "cycle('days')", "Date", tooltip="Show only recent results"),
-        Binding("v", "cycle('verdict')", "Verdict", tooltip="Show only one verdict, automatic or signed"),
+        Binding("d", "cycle('days')", "Date", show=False, tooltip="Show only recent results"),
+        Binding("v", "cycle('verdict')", "Verdict", show=False, tooltip="Show only one verdict, automatic or signed"),
         Binding("u", "cycle('signed')", "Unsigned", tooltip="Show only unsigned results, or only signed ones"),
         Binding("escape", "clear", "Clear the filters", show=False, tooltip="Show every result"),
         Binding("down", "to_table", show=False),
@@ -93,10 +94,10 @@ after it: sign again.
         return self._shown[self._table.cursor_row] if self._table.row_count else None
 
     def on_input_changed(self) -> None:
-        self._fill()
+        self._fill(from_top=True)
 
     def on_select_changed(self) -> None:
-        self._fill()
+        self._fill(from_top=True)
         self._table.focus()
 
     def on_input_submitted(self) -> None:
@@ -165,14 +166,15 @@ after it: sign again.
         finally:
             self._looking = False
 
-    def _fill(self) -> None:
+    def _fill(self, from_top: bool = False) -> None:
         """The cursor stays on its result, so that one arriving cannot take a key meant for another."""
         if self._entries is None:
             return
-        table, selected, scroll_y = self._table, self.selected, self._table.scroll_y
+        table, selected = self._table, self.selected
         chosen = {name: self.query_one(f"#{name}", Select).selection for name in _CHOICES}
         self._shown = Filter(self.query_one(Input).value, **chosen).apply(self._entries)
-        row = next((row for row, entry in enumerate(self._shown) if selected and entry.folder == selected.folder), 0)
+        rows = (row for row, entry in enumerate(self._shown) if selected and entry.folder == selected.folder)
+        row, scroll_y = (0, 0) if from_top else (next(rows, table.cursor_row), table.scroll_y)
         table.clear(columns=True)
         spare = max(table.size.width - 54, 16)
         widths = {"When": 16, "Part": spare - 7, "Recipe": 0, "Verdict": 8, "Defects": 7, "Signed": 16}
@@ -206,7 +208,7 @@ after it: sign again.
                 "Recipe": one_line(entry.recipe),
                 "Verdict": verdict_text(entry.verdict),
                 "Defects": Text(str(entry.defects) if entry.verdict else "", justify="right"),
-                "Signed": verdict_text(None) if entry.problem else signature_text(entry.decisions),
+                "Signed": toned("! unknown", "error") if entry.problem else signature_text(entry.decisions),
             }
             self._table.add_row(*(cell for label, cell in cells.items() if label in self._table.columns))
 
