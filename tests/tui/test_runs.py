@@ -1,3 +1,4 @@
+import asyncio
 import os
 import shutil
 import time
@@ -39,6 +40,8 @@ async def test_a_bad_scan_shows_its_cause_and_the_next_is_inspected(folder):
     async with LaminoscanApp(folder).run_test(size=(80, 24)) as pilot:
         page = await runs_page(pilot)
         await pilot.press("a", "enter")
+        await until(pilot, lambda: page.queue.jobs)
+        assert await asyncio.to_thread(page.queue.wait, 300)
         await shows(pilot, "✗ REJECT 1 defect")
         assert page.summary()[0].startswith("[a]Öse: Failed")
         assert page.summary()[1] == f"{NAME}: REJECT, 1 defect"
