@@ -30,7 +30,7 @@ class ScanList(SelectionList[Path]):
 
     @property
     def chosen(self) -> list[Path]:
-        ticked = self.selected or [self.current]
+        ticked: set[Path | None] = {*self.selected} or {self.current}
         return [scan.path for scan in self._scans or () if scan.path in ticked]
 
     def show(self, scans: list[ScanEntry], folder: Path, cursor: Path | None = None) -> None:
