@@ -1,10 +1,19 @@
+import pytest
+
 from laminoscan.ground.library import shipped_recipes
+from laminoscan.plan import plan_run
 from laminoscan.recipe import load_recipe, revisions
 from laminoscan.tui.app import LaminoscanApp
 from laminoscan.workspace.catalogue import copy_into
 from tests.tui.driving import in_event_loop, screen_text, until
 
 TITLE = "Tür [b]"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def loaded_kernels():
+    """Loading them in a worker, against a loop that polls the screen, takes many times as long."""
+    plan_run(load_recipe("aluminium-plate"))
 
 
 async def press(pilot, *keys, then):
