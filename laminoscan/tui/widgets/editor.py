@@ -61,7 +61,7 @@ class Editor(Task):
         self.path, self.document = path, Document(path)
         table, folder = self.document.table(), path.absolute().parent
         self._refuse_newer(table)
-        self.form = Form(model_type, table, folder, choices, read_only, paths=paths, hidden=hidden, classes="panel")
+        self.form = Form(model_type, table, folder, choices, read_only, paths=paths, hidden=hidden)
         self._change({} if read_only else changes or {})
         self._state = Label("", id="editor-state", markup=False)
         self._notice = Label("", id="editor-notice", markup=False)
