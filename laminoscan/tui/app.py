@@ -91,8 +91,9 @@ class LaminoscanApp(App[None]):
         self._main.query_one("#activity", Label).update(text)
 
     async def on_tabs_tab_activated(self, event: Tabs.TabActivated) -> None:
-        if event.tabs.id == "tabs" and event.tab.id:
-            await self.open_page(event.tab.id)
+        # The first tab's message can arrive after a key has opened another.
+        if event.tabs.id == "tabs" and event.tab.id == event.tabs.active:
+            await self.open_page(event.tabs.active)
 
     async def action_open_page(self, name: str) -> None:
         await self.open_page(name)

@@ -112,7 +112,7 @@ def _read(result_folder: Path) -> tuple[Report, Decisions]:
 
 
 async def _ask_who_and_why(place: Place, heading: str, action: str, lines: list[str]) -> tuple[str, str] | None:
-    name = preference("operator")
+    name = preference("name")
     name = name if isinstance(name, str) else ""
     question = Ask(heading, {_NAME: name, _REASON: ""}, action, "\n".join(lines))
     if name:
@@ -120,7 +120,7 @@ async def _ask_who_and_why(place: Place, heading: str, action: str, lines: list[
     answer = await place.app.push_screen_wait(question)
     if answer is None:
         return None
-    remember("operator", answer[_NAME])
+    remember("name", answer[_NAME])
     return answer[_NAME], answer[_REASON]
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import ClassVar
 
+from textual.actions import SkipAction
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, VerticalScroll
@@ -40,7 +41,11 @@ class Choose(ModalScreen[str | None]):
 class Ask(ModalScreen[dict[str, str] | None]):
     """Gives a line of text for each label in `fields`, whose values are the suggestions; None for Cancel."""
 
-    BINDINGS: ClassVar[list[BindingType]] = [Binding("escape", "dismiss(None)", "Cancel")]
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("escape", "dismiss(None)", "Cancel"),
+        # With priority the focus moves before the next key is routed, however fast a barcode reader types.
+        Binding("enter", "next_field", show=False, priority=True),
+    ]
     AUTO_FOCUS = "Input"
 
     def __init__(
@@ -62,10 +67,12 @@ class Ask(ModalScreen[dict[str, str] | None]):
                 yield Button(self._action, name="done", variant="primary", compact=True)
                 yield Button("Cancel", compact=True)
 
-    def on_input_submitted(self, event: Input.Submitted) -> None:
-        event.stop()
-        if event.input is self.query(Input).last():
-            self._finish()
+    def action_next_field(self) -> None:
+        if not isinstance(self.focused, Input):
+            raise SkipAction
+        if self.focused is self.query(Input).last():
+            # Behind the keys that are still on their way to the field.
+            self.focused.call_later(self.call_later, self._finish)
         else:
             self.focus_next()
 
@@ -76,6 +83,8 @@ class Ask(ModalScreen[dict[str, str] | None]):
             self.dismiss(None)
 
     def _finish(self) -> None:
+        if not self.is_current:
+            return
         for field in self.query(Input):
             if not field.value.strip() and field.name not in self._optional:
                 self.query_one(".problem", Label).update(f"{field.name} is needed.")
