@@ -7,7 +7,7 @@ from laminoscan.ground.arrays import Float32s
 from laminoscan.projector.protocol import Projector
 from laminoscan.reconstruction.rays import Rays
 from laminoscan.reconstruction.sart import scrambled
-from laminoscan.reconstruction.slab import Slab
+from laminoscan.part.slab import Slab
 
 # Past this, a defect may have lost half its contrast.
 MOST_UNEXPLAINED = 0.25
@@ -32,8 +32,6 @@ def unexplained_share(
     for index in scrambled(len(rays))[: max(_PIXELS // max(ray.targets.size for ray in rays), _FEWEST_VIEWS)]:
         view, targets = projector.views[index], rays[index].targets
         usable = rays[index].gains > 0
-        if slab:
-            usable &= slab.crossed_within(projector.grid, view)
         pair = np.stack([targets, targets - projector.forward(volume, index)])
         pair[:, ~usable] = np.nan
         pair = _binned(pair, _pixel_ratio(geometry[index], view))

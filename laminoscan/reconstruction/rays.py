@@ -1,26 +1,17 @@
 """What each ray must sum to, and the length over which its error is spread."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from laminoscan.errors import InputError
-from laminoscan.ground.arrays import Float32s
+from laminoscan.ground.arrays import Float32s, Views
 from laminoscan.ground.progress import OnProgress, Progress
 from laminoscan.ground.threads import in_threads, thread_count
 from laminoscan.projector.protocol import Projector
-from laminoscan.reconstruction.slab import Slab
+from laminoscan.part.slab import Slab
 
 _SAMPLES_A_SIDE = 32
-
-
-class Views(Protocol):
-    """Line integrals, (rows, columns) for each view: an array, a list, or a scan that reads them on demand."""
-
-    def __len__(self) -> int: ...
-
-    def __getitem__(self, index: int, /) -> Float32s: ...
 
 
 @dataclass(frozen=True, eq=False)

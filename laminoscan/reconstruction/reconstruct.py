@@ -16,7 +16,7 @@ from laminoscan.reconstruction.misfit import MOST_UNEXPLAINED, unexplained_share
 from laminoscan.reconstruction.rays import Views, mean_attenuation, read_views, weigh_rays
 from laminoscan.reconstruction.sart import sart
 from laminoscan.reconstruction.settings import ReconstructionSettings
-from laminoscan.reconstruction.slab import Slab
+from laminoscan.part.slab import Slab
 from laminoscan.volume import Grid, Volume
 
 _FILTERS = {"none": None, "median": median_filter}

@@ -1,0 +1,37 @@
+"""The recipe's [part] table."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from laminoscan.ground.settings import RelativePath, Settings
+
+
+class PartSettings(Settings):
+    """What is known of the part. The more is given, the sharper the volume."""
+
+    thickness_mm: float | None = Field(
+        None, gt=0, description="The part is a plate this thick, and may be wider than the volume."
+    )
+    middle_mm: float = Field(0.0, description="The z of the plate's middle at x = y = 0.")
+    tilt_deg: tuple[float, float] = Field((0.0, 0.0), description="The plate's rise along x and along y.")
+    model: RelativePath | None = Field(
+        None, description="The part's drawing: a closed STL mesh in mm, in the part frame. It is registered to each scan."
+    )
+    single_material: bool = Field(
+        False, description="The sound part is of one material. Allows an upper bound and a beam-hardening fit."
+    )
+
+    @model_validator(mode="after")
+    def _describes_one_shape(self) -> Self:
+        if self.thickness_mm and self.model:
+            raise ValueError("thickness_mm and model both give the part's shape; keep one of them")
+        if not self.thickness_mm and (self.middle_mm or any(self.tilt_deg)):
+            raise ValueError("middle_mm and tilt_deg place a plate; give its thickness_mm, or remove them")
+        if max(map(abs, self.tilt_deg)) > 60:
+            raise ValueError("tilt_deg is over 60; the part frame's z must lie near the plate's normal")
+        return self
+
+    @property
+    def has_shape(self) -> bool:
+        return self.thickness_mm is not None or self.model is not None
