@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict
 from laminoscan.ground.arrays import Triple
 
 Verdict = Literal["accept", "reject", "review"]
-DefectKind = Literal["pore", "inclusion"]
+DefectKind = Literal["pore", "inclusion", "missing-material", "extra-material"]
 
 
 class Finding(BaseModel):

@@ -16,7 +16,7 @@ from laminoscan.inspection.search import Scale, measured_share, pyramid, smalles
 from laminoscan.inspection.settings import DetectionSettings, Rule
 from laminoscan.inspection.sizing import measure
 from laminoscan.inspection.verdict import Reach, judge
-from laminoscan.part import PartSettings
+from laminoscan.part import PartSettings, Shape
 from laminoscan.volume import Volume
 
 MIN_LINE_INTEGRAL = 0.005  # a tube's drift alone darkens a view by this much
@@ -27,7 +27,7 @@ def inspect_volume(
     volume: Volume,
     geometry: Geometry,
     *,
-    part: PartSettings = PartSettings(),
+    shape: Shape | None = None,
     detection: DetectionSettings = DetectionSettings(),
     rules: Sequence[Rule] = (),
     doubts: Sequence[str] = (),
@@ -43,6 +43,7 @@ def inspect_volume(
         on_progress(Progress("Inspecting", done, _STEPS))
 
     report(0)
+    part = PartSettings(thickness_mm=getattr(shape, "thickness_mm", None))
     if not (np.isfinite(volume.values.min()) and np.isfinite(volume.values.max())):
         raise InputError("The volume holds values that are no finite numbers. Reconstruct it again.")
     grid, contrast = volume.grid, detection.min_contrast_percent / 100

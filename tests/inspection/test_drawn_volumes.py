@@ -8,7 +8,7 @@ from laminoscan.geometry import Clara, Detector
 from laminoscan.inspection.inspect import inspect_volume
 from laminoscan.inspection.region import well_covered
 from laminoscan.inspection.settings import DetectionSettings, Rule
-from laminoscan.part import PartSettings
+from laminoscan.part.slab import Slab
 from laminoscan.volume import Grid, Volume
 
 GRID = Grid((40, 96, 101), (0.1, 0.1, 0.1))
@@ -32,8 +32,7 @@ def drawn(*balls, noise=0.05, seed=0, body=lambda x, y, z: True):
 
 
 def inspected(values, thickness_mm=4.0, geometry=None, **options):
-    part = PartSettings(thickness_mm=thickness_mm)
-    return inspect_volume(Volume(values, GRID), geometry or rig(), part=part, **options)
+    return inspect_volume(Volume(values, GRID), geometry or rig(), shape=thickness_mm and Slab(thickness_mm), **options)
 
 
 def assert_found(findings, balls):
@@ -99,7 +98,7 @@ def test_a_wide_gap_does_not_hide_in_its_background(width, verdict):
 def test_scale_and_material_do_not_matter(scale, density):
     values = drawn(((1, 2, 0), 0.9, 0))
     volume = Volume(values * np.float32(density), Grid(GRID.shape, (0.1 * scale,) * 3))
-    (found,) = inspect_volume(volume, rig(scale), part=PartSettings(thickness_mm=4 * scale)).defects
+    (found,) = inspect_volume(volume, rig(scale), shape=Slab(4 * scale)).defects
     assert found.diameter_mm / scale == pytest.approx(inspected(values).defects[0].diameter_mm, rel=1e-3)
 
 

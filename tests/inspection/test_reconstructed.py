@@ -7,6 +7,7 @@ from laminoscan.geometry import Clara, Detector, Swing
 from laminoscan.inspection.inspect import inspect_volume
 from laminoscan.inspection.search import measured_share
 from laminoscan.part import PartSettings
+from laminoscan.part.slab import Slab
 from laminoscan.reconstruction.reconstruct import reconstruct
 from laminoscan.simulation import Box, Ellipsoid, line_integrals
 from laminoscan.volume import Grid
@@ -34,7 +35,7 @@ def test_each_defect_is_listed_once_and_nothing_else(geometry, noise, scene):
     solids = [Box((0, 0, 0), (500, 500, 3), MU), *SCENES[scene]]
     views = [(line_integrals(solids, view) + rng.normal(0, noise, view.shape)).astype("f4") for view in geometry]
     volume = reconstruct(views, geometry, Grid((30, 80, 80), (0.1, 0.1, 0.1)), part=part).volume
-    findings = inspect_volume(volume, geometry, part=part)
+    findings = inspect_volume(volume, geometry, shape=Slab(3))
     assert findings.verdict == ("accept" if scene == "sound" else "review")
     assert len(findings.defects) == len(SCENES[scene])
     for true in SCENES[scene]:
