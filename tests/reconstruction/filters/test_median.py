@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from laminoscan.reconstruction.median import median_filter
+from laminoscan.reconstruction.filters.median import median_filter
 
 
 @settings(max_examples=60, deadline=None, derandomize=True)

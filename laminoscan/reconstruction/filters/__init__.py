@@ -1,0 +1,1 @@
+"""Filters that run on the volume between SART's updates."""
