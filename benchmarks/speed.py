@@ -7,8 +7,9 @@ import numpy as np
 
 from laminoscan.geometry import Clara, Detector
 from laminoscan.ground.threads import split
+from laminoscan.reconstruction.filters.settings import FilterSettings
 from laminoscan.reconstruction.reconstruct import reconstruct
-from laminoscan.reconstruction.settings import FilterSettings, ReconstructionSettings
+from laminoscan.reconstruction.settings import ReconstructionSettings
 from laminoscan.simulation import Box, line_integrals
 from laminoscan.volume import Grid
 

@@ -42,7 +42,7 @@ def reconstruct_scan(
     plan_run(loaded)
     scan = _open(loaded, scan_path)
     with new_file(out_file) as temporary:
-        write_volume(temporary, _reconstruct(loaded, scan, on_progress).volume)
+        write_volume(temporary, _reconstruct(loaded, scan, on_progress, for_inspection=False).volume)
     return out_file
 
 
@@ -57,11 +57,11 @@ def inspect_scan(
     plan_run(loaded)
     recipe, scan = loaded.recipe, _open(loaded, scan_path)
     with new_folder(out_folder, scan.name) as folder:
-        done = _reconstruct(loaded, scan, on_progress)
+        done = _reconstruct(loaded, scan, on_progress, for_inspection=True)
         findings = inspect_volume(
             done.volume,
             loaded.geometry,
-            part=recipe.part,
+            shape=done.shape,
             detection=recipe.detection,
             rules=recipe.rule,
             doubts=done.doubts,
@@ -75,7 +75,7 @@ def inspect_scan(
             scan_name=scan.name,
             scan_path=scan.path,
             scan_files=scan.files,
-            scan_notes=scan.notes,
+            scan_notes=scan.notes + done.notes,
             backend=done.backend,
             residuals=done.residuals,
             revision={key: getattr(loaded.revision, key) for key in ("number", "checksum", "approved_by", "label")},
@@ -88,6 +88,14 @@ def _open(loaded: LoadedRecipe, scan_path: Path) -> Scan:
     return open_scan(scan_path, loaded.recipe.scan, len(loaded.geometry), loaded.geometry.detector_shape)
 
 
-def _reconstruct(loaded: LoadedRecipe, scan: Scan, on_progress: OnProgress) -> Reconstruction:
+def _reconstruct(loaded: LoadedRecipe, scan: Scan, on_progress: OnProgress, *, for_inspection: bool) -> Reconstruction:
     recipe = loaded.recipe
-    return reconstruct(scan, loaded.geometry, loaded.grid, recipe.reconstruction, recipe.part, on_progress)
+    return reconstruct(
+        scan,
+        loaded.geometry,
+        loaded.grid,
+        recipe.reconstruction,
+        recipe.part,
+        on_progress,
+        for_inspection=for_inspection,
+    )

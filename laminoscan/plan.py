@@ -5,16 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 import psutil
 
-from laminoscan.errors import InputError
+from laminoscan.errors import InputError, naming
 from laminoscan.geometry.coverage import coverage
 from laminoscan.inspection.region import well_covered
+from laminoscan.part.slab import Slab
 from laminoscan.projector.frames import frame_for
 from laminoscan.recipe import LoadedRecipe
+from laminoscan.reconstruction.knowledge import check_files
 
 _PROGRAM_BYTES = 400_000_000
 # The volume, and what inspection adds to it: the departures from the background, coverage and masks.
 _BYTES_A_VOXEL = 12
-_BYTES_A_RAY = 8
+_BYTES_A_RAY = 9
 _SAMPLED_VIEWS = 32
 
 
@@ -30,27 +32,29 @@ class Plan:
 
 def plan_run(loaded: LoadedRecipe) -> Plan:
     """Raises `InputError` for a run that cannot succeed."""
-    try:
+    with naming(loaded.path):
         return _plan(loaded)
-    except InputError as error:
-        raise InputError(f"{loaded.path}: {error}") from None
 
 
 def _plan(loaded: LoadedRecipe) -> Plan:
     geometry, grid = loaded.geometry, loaded.grid
-    loaded.recipe.reconstruction.resolved(loaded.recipe.part)
+    settings = loaded.recipe.reconstruction.resolved(loaded.recipe.part)
     thickness_mm = loaded.recipe.part.thickness_mm
-    if thickness_mm and abs(grid.centre_mm[2]) >= (thickness_mm + grid.size_mm[2]) / 2:
-        raise InputError("the volume misses the plate, which lies around z = 0. Check centre_mm under [volume].")
+    if (slab := Slab.of(loaded.recipe.part)) and not slab.occupancy(grid.coarsened(48)).any():
+        raise InputError("the volume misses the plate. Check centre_mm under [volume], and middle_mm under [part].")
     covered = well_covered(coverage(geometry, grid.coarsened(48)), len(geometry))
     if not covered.any():
         raise InputError(
             "the volume lies outside the beam: no part of it is seen by enough views. "
             "Check centre_mm and size_mm under [volume], and the geometry."
         )
+    check_files(settings, loaded.recipe.part, geometry, grid)
     views = [geometry[index] for index in range(0, len(geometry), max(len(geometry) // _SAMPLED_VIEWS, 1))]
     rays = len(geometry) * np.mean([np.prod(frame_for(view, grid).view.shape, dtype=float) for view in views])
-    memory_bytes = int(_PROGRAM_BYTES + _BYTES_A_VOXEL * grid.voxel_count + _BYTES_A_RAY * rays)
+    weighted = settings.weights != "none"
+    voxel_bytes = _BYTES_A_VOXEL + 4 * (weighted + bool(settings.start_volume))
+    ray_bytes = _BYTES_A_RAY + 4 * weighted
+    memory_bytes = int(_PROGRAM_BYTES + voxel_bytes * grid.voxel_count + ray_bytes * rays)
     available_bytes = psutil.virtual_memory().available
     if memory_bytes > available_bytes:
         raise InputError(

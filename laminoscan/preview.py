@@ -12,8 +12,9 @@ from laminoscan.geometry import Geometry
 from laminoscan.ground.arrays import Float32s
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
 from laminoscan.recipe import LoadedRecipe
+from laminoscan.reconstruction.filters.settings import FilterSettings
 from laminoscan.reconstruction.reconstruct import reconstruct
-from laminoscan.reconstruction.settings import FilterSettings
+from laminoscan.reconstruction.settings import ReconstructionSettings
 from laminoscan.scan import Scan, open_scan
 from laminoscan.volume import Grid, Volume, VolumeSettings
 
@@ -71,10 +72,10 @@ def preview_scan(
         views.append(binned(scan[index], factor))
     few = Geometry(geometry.vectors[chosen], rows=geometry.detector_shape[0], columns=geometry.detector_shape[1])
     # A median of voxels this large would wipe out the features that the operator steers by.
-    settings = recipe.reconstruction.model_copy(
-        update={"iterations": _ITERATIONS, "filter": FilterSettings(kind="none", every_views=1)}
-    )
-    done = reconstruct(views, binned_geometry(few, factor), grid, settings, recipe.part, on_progress)
+    settings = ReconstructionSettings(iterations=_ITERATIONS, filter=FilterSettings(kind="none"))
+    # Only a plate is needed to look at the part; a model or a prior may not fit until the box is set.
+    part = recipe.part.model_copy(update={"model": None, "single_material": False})
+    done = reconstruct(views, binned_geometry(few, factor), grid, settings, part, on_progress)
     return Preview(done.volume, factor, len(chosen))
 
 

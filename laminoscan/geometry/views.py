@@ -46,6 +46,12 @@ class View:
         column, row, w = self.to_pixel
         return np.array([column + w / 2, (self.columns - 0.5) * w - column, row + w / 2, (self.rows - 0.5) * w - row])
 
+    def thinned(self, step: int) -> "View":
+        """The pixels `[::step, ::step]`."""
+        rows, columns = (-(-count // step) for count in self.shape)
+        centre = self.first_pixel + step * ((columns - 1) / 2 * self.u + (rows - 1) / 2 * self.v)
+        return View(self.source, centre, step * self.u, step * self.v, rows, columns)
+
     def rays(self) -> Floats:
         """(rows, columns, 3): the vector from the source to each pixel's centre."""
         columns, rows = np.arange(self.columns)[:, None], np.arange(self.rows)[:, None, None]

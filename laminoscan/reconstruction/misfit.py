@@ -7,7 +7,6 @@ from laminoscan.ground.arrays import Float32s
 from laminoscan.projector.protocol import Projector
 from laminoscan.reconstruction.rays import Rays
 from laminoscan.reconstruction.sart import scrambled
-from laminoscan.part.slab import Slab
 
 # Past this, a defect may have lost half its contrast.
 MOST_UNEXPLAINED = 0.25
@@ -20,9 +19,7 @@ _CHANCE = 5e-5
 _FEWEST_SAMPLES = 6
 
 
-def unexplained_share(
-    volume: Float32s, projector: Projector, geometry: Geometry, rays: list[Rays], slab: Slab | None
-) -> float | None:
+def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry, rays: list[Rays]) -> float | None:
     """The residual's energy over that of the views, where they show detail well above their noise.
 
     A plain mean of the residual would not do: one pore's shadow hardly moves it. None if the views show no detail.
@@ -31,9 +28,8 @@ def unexplained_share(
     # Those that SART used longest ago, and so flatter the volume least.
     for index in scrambled(len(rays))[: max(_PIXELS // max(ray.targets.size for ray in rays), _FEWEST_VIEWS)]:
         view, targets = projector.views[index], rays[index].targets
-        usable = rays[index].gains > 0
         pair = np.stack([targets, targets - projector.forward(volume, index)])
-        pair[:, ~usable] = np.nan
+        pair[:, ~rays[index].whole] = np.nan
         pair = _binned(pair, _pixel_ratio(geometry[index], view))
         for found in details:
             pair = _binned(pair, 2)

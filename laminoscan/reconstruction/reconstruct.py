@@ -1,31 +1,44 @@
 """From line integrals to a volume."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from laminoscan.errors import InputError
 from laminoscan.geometry import Geometry
+from laminoscan.ground.arrays import Float32s, Views
 from laminoscan.ground.progress import OnProgress, ignore_progress
 from laminoscan.ground.simd import aligned_zeros
-from laminoscan.part import PartSettings
+from laminoscan.part import PartSettings, Shape
 from laminoscan.projector.cpu import CpuProjector
-from laminoscan.projector.protocol import Limits
-from laminoscan.reconstruction.median import median_filter
+from laminoscan.projector.protocol import Limits, Projector
+from laminoscan.reconstruction.filters.choice import EVERY_VIEWS
+from laminoscan.reconstruction.filters.median import median_filter
+from laminoscan.reconstruction.knowledge import Knowledge
 from laminoscan.reconstruction.misfit import MOST_UNEXPLAINED, unexplained_share
-from laminoscan.reconstruction.rays import Views, mean_attenuation, read_views, weigh_rays
-from laminoscan.reconstruction.sart import sart
+from laminoscan.reconstruction.rays import Rays, read_views, shortened, signal_to_noise, weigh_rays
+from laminoscan.reconstruction.sart import RELAXATION, Schedule, sart
 from laminoscan.reconstruction.settings import ReconstructionSettings
-from laminoscan.part.slab import Slab
+from laminoscan.reconstruction.smoothing import smoothing
 from laminoscan.volume import Grid, Volume
 
-_FILTERS = {"none": None, "median": median_filter}
+# Between two levels, long steps find the outlines sooner, as long as one update's noise stays a small share of the
+# material's attenuation.
+_BOLDEST_RELAXATION = 1.5
+_UPDATE_NOISE_SHARE = 0.008
+_MOMENTUM = 0.8
+_FIRST_LOOK = Schedule(3, smooth=median_filter, stage="Finding the outline")
+_LAST_LOOK = Schedule(1, stage="Releasing the priors")
 
 
 @dataclass(frozen=True)
 class Reconstruction:
     volume: Volume
     settings: ReconstructionSettings  # as resolved
+    shape: Shape | None  # where the part lies in this scan
+    notes: tuple[str, ...]  # on the priors, for the report
     backend: str
     residuals: tuple[float, ...]  # of each iteration
     unexplained: float | None  # share of the views' clear detail that the volume does not account for
@@ -49,29 +62,115 @@ def reconstruct(
     settings: ReconstructionSettings = ReconstructionSettings(),
     part: PartSettings = PartSettings(),
     on_progress: OnProgress = ignore_progress,
+    *,
+    for_inspection: bool = False,
 ) -> Reconstruction:
-    """Attenuation in 1/mm from line integrals, (rows, columns) a view, in which NaN marks an unmeasured pixel."""
+    """Attenuation in 1/mm from line integrals, (rows, columns) a view, in which NaN marks an unmeasured pixel.
+
+    Weights and bounds can hide a defect, so a last iteration runs without them. Those that `settings` asks for by
+    name hold to the end, unless the volume is `for_inspection`.
+    """
     if len(views) != len(geometry):
         raise InputError(f"There are {len(views)} views, but the geometry has {len(geometry)}. Give one for each.")
-    settings = settings.resolved(part)
-    slab = Slab(part.thickness_mm) if settings.roi_correction and part.thickness_mm else None
+    asked, settings = settings, settings.resolved(part)
     projector = CpuProjector(geometry, grid)
     images = read_views(views, projector, on_progress)
-    limits = Limits(*settings.bounds_per_mm)
-    start = slab.occupancy(grid) * mean_attenuation(images, projector, slab) if slab else 0.0
+    known = Knowledge(part, views, geometry, projector, on_progress)
+    known.straighten(images)
+    attenuation = known.attenuation_per_mm(images)
+    settings = _with_relaxation(settings, images)
+    outline = known.shape if settings.roi_correction else None
     values = aligned_zeros(grid.shape)
-    rays = weigh_rays(images, projector, slab, values, on_progress)
-    values[...] = np.clip(start, limits.low, limits.high)
-    residuals = sart(
-        values,
-        projector,
-        rays,
-        iterations=settings.iterations,
-        relaxation=settings.relaxation,
-        limits=limits,
-        smooth=_FILTERS[settings.filter.kind],
-        smooth_every_views=settings.filter.every_views,
-        on_progress=on_progress,
+    rays = weigh_rays(images, projector, outline, values, on_progress)
+
+    limits = Limits(*_bounds(settings, attenuation), _weights(settings, known, values, projector, rays, on_progress))
+    weighted_rays = _within_weights(settings, limits, values, projector, rays, on_progress)
+    if settings.start_volume:
+        values[...] = known.start_volume(settings.start_volume, rays)
+    else:
+        np.multiply(outline.occupancy(grid) if outline else 0, attenuation, out=values)
+    _keep_where(values, limits.weights, above=0)
+    values.clip(limits.low, limits.high, out=values)
+
+    residuals = sart(values, projector, weighted_rays, limits, _schedule(settings, limits, grid), on_progress)
+    if settings.weights == "fur":
+        _keep_where(values, limits.weights, above=0.99)
+    restricted = limits.weights is not None or limits.low > 0 or limits.high < math.inf
+    flattering = settings.start_volume or settings.filter.kind in ("diffusion", "total-variation")
+    if (restricted or flattering) if for_inspection else (restricted and not asked.sets_limits):
+        residuals += sart(values, projector, rays, Limits(min(limits.low, 0)), _LAST_LOOK, on_progress)
+        known.notes.append("A last iteration ran free of weights, upper bound and filter, so that none hides a defect.")
+    unexplained = unexplained_share(values, projector, geometry, rays)
+    notes = tuple(known.notes)
+    return Reconstruction(
+        Volume(values, grid), settings, known.shape, notes, projector.name, tuple(residuals), unexplained
     )
-    unexplained = unexplained_share(values, projector, geometry, rays, slab)
-    return Reconstruction(Volume(values, grid), settings, projector.name, tuple(residuals), unexplained)
+
+
+def _with_relaxation(settings: ReconstructionSettings, images: list[Float32s]) -> ReconstructionSettings:
+    if settings.relaxation:
+        return settings
+    bold = _UPDATE_NOISE_SHARE * signal_to_noise(images) if settings.two_levels else 0
+    return settings.model_copy(update={"relaxation": round(min(max(bold, RELAXATION), _BOLDEST_RELAXATION), 2)})
+
+
+def _bounds(settings: ReconstructionSettings, attenuation_per_mm: float) -> tuple[float, float]:
+    if isinstance(settings.bounds, tuple):
+        return settings.bounds
+    if settings.bounds == "material":
+        # With no part in the beam there is no material; inspection says so.
+        return 0.0, max(attenuation_per_mm, 1e-12)
+    return (-math.inf if settings.bounds == "none" else 0.0), math.inf
+
+
+def _weights(
+    settings: ReconstructionSettings,
+    known: Knowledge,
+    spare: Float32s,
+    projector: Projector,
+    rays: list[Rays],
+    on_progress: OnProgress,
+) -> Float32s | None:
+    """None where they would all be 1."""
+    if isinstance(settings.weights, Path):
+        weights = known.weights(settings.weights)
+    elif settings.weights == "part" and known.shape:
+        weights = known.shape.occupancy(projector.grid)
+    elif settings.weights in ("fill", "combine", "fur"):
+        from laminoscan.reconstruction.priors.weights import weights_from_volume
+
+        spare[...] = 0
+        sart(spare, projector, rays, Limits(0), _FIRST_LOOK, on_progress)
+        weights = weights_from_volume(spare, settings.weights)
+    else:
+        return None
+    return np.require(np.broadcast_to(weights, spare.shape), np.float32, "CW") if weights.min() < 1 else None
+
+
+def _within_weights(
+    settings: ReconstructionSettings,
+    limits: Limits,
+    spare: Float32s,
+    projector: Projector,
+    rays: list[Rays],
+    on_progress: OnProgress,
+) -> list[Rays]:
+    if limits.weights is None or settings.ray_length_correction == "none":
+        return rays
+    counted = limits.weights > 0 if settings.ray_length_correction == "binary" else limits.weights
+    return shortened(rays, projector, np.subtract(np.float32(1), counted, out=spare), on_progress)
+
+
+def _keep_where(values: Float32s, weights: Float32s | None, above: float) -> None:
+    if weights is not None:
+        values *= weights > above
+
+
+def _schedule(settings: ReconstructionSettings, limits: Limits, grid: Grid) -> Schedule:
+    schedule = Schedule(
+        settings.iterations,
+        settings.relaxation or RELAXATION,
+        smoothing(settings.filter, bool(settings.two_levels), limits, grid),
+        settings.filter.every_views or EVERY_VIEWS,
+    )
+    return replace(schedule, momentum=_MOMENTUM) if settings.two_levels else schedule

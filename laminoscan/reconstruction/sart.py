@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,8 +11,11 @@ from laminoscan.ground.jit import kernel
 from laminoscan.ground.progress import OnProgress, Progress
 from laminoscan.ground.threads import pixel_split
 from laminoscan.projector.protocol import Limits, Projector
+from laminoscan.reconstruction.course import Course
+from laminoscan.reconstruction.filters.choice import EVERY_VIEWS, due
 from laminoscan.reconstruction.rays import Rays
 
+RELAXATION = 0.6
 _GOLDEN_SHARE = (3 - math.sqrt(5)) / 2
 
 
@@ -20,39 +24,45 @@ def scrambled(count: int) -> list[int]:
     return np.argsort(np.argsort(np.arange(count) * _GOLDEN_SHARE % 1)).tolist()
 
 
+@dataclass(frozen=True)
+class Schedule:
+    iterations: int | None  # None: until the volume settles
+    relaxation: float = RELAXATION
+    smooth: Callable[[Float32s], None] | None = None
+    smooth_every_views: int = EVERY_VIEWS
+    momentum: float = 0.0  # share of each iteration's change that is repeated before the next
+    stage: str = "Reconstructing"
+
+
 def sart(
     volume: Float32s,
     projector: Projector,
     rays: Sequence[Rays],
-    *,
-    iterations: int,
-    relaxation: float,
     limits: Limits,
-    smooth: Callable[[Float32s], None] | None,
-    smooth_every_views: int,
+    schedule: Schedule,
     on_progress: OnProgress,
 ) -> list[float]:
     """Improve `volume` in place, and return each iteration's root mean square residual."""
     order = scrambled(len(rays))
-    total = iterations * len(order)
-    squares, counts, residuals = np.zeros(len(rays)), np.zeros(len(rays)), []
-    projected = None
-    for done in range(1, total + 1):
-        index = order[(done - 1) % len(order)]
-        if projected is None:
-            projected = projector.forward(volume, index)
-        squares[index], counts[index] = _to_corrections(projected, rays[index], relaxation)
-        # The views have the last word: they restore what a filter took from small defects.
-        filter_now = smooth if done % smooth_every_views == 0 and total - done >= smooth_every_views / 2 else None
-        ahead = None if filter_now or done == total else order[done % len(order)]
-        projected = projector.update(volume, index, projected, limits, ahead)
-        if filter_now:
-            filter_now(volume)
-        residual = math.sqrt(squares.sum() / max(counts.sum(), 1))
-        if done % len(order) == 0:
-            residuals.append(residual)
-        on_progress(Progress("Reconstructing", done, total, residual, volume))
-    return residuals
+    squares, counts = np.zeros(len(rays)), np.zeros(len(rays))
+    course = Course(volume, limits, schedule.iterations, schedule.momentum)
+    projected, done = None, 0
+    while not course.finished:
+        end = len(order) * (schedule.iterations or len(course.residuals) + 1)
+        for index, following in zip(order, order[1:] + order[:1], strict=True):
+            if projected is None:
+                projected = projector.forward(volume, index)
+            squares[index], counts[index] = _to_corrections(projected, rays[index], schedule.relaxation)
+            done += 1
+            smooth = schedule.smooth if due(done, end, schedule.smooth_every_views) else None
+            disturbed = smooth or (following == order[0] and (schedule.momentum or done == end))
+            projected = projector.update(volume, index, projected, limits, None if disturbed else following)
+            if smooth:
+                smooth(volume)
+            residual = math.sqrt(squares.sum() / max(counts.sum(), 1))
+            on_progress(Progress(schedule.stage, done, course.expected_iterations * len(order), residual, volume))
+        course.end_iteration(residual)
+    return course.residuals
 
 
 def _to_corrections(projected: Float32s, rays: Rays, relaxation: float) -> tuple[float, float]:

@@ -1,33 +1,51 @@
 """The recipe's [reconstruction] table."""
 
-import math
-from typing import Literal, Self
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from laminoscan.errors import InputError
-from laminoscan.ground.settings import Settings
+from laminoscan.ground.settings import RelativePath, Settings
 from laminoscan.part import PartSettings
+from laminoscan.reconstruction.filters.settings import FilterSettings
 
-
-class FilterSettings(Settings):
-    """A filter applied to the volume between SART's updates."""
-
-    kind: Literal["none", "median"] = Field("median", description="The median is over 3 x 3 x 3 voxels.")
-    every_views: int = Field(20, ge=1, description="Views between two passes of the filter.")
+Weights = Annotated[Literal["none", "part", "fill", "combine", "fur"] | RelativePath, Field(union_mode="left_to_right")]
 
 
 class ReconstructionSettings(Settings):
-    """How the volume is computed. The defaults suit most parts."""
+    """How the volume is computed. What is left out is chosen to suit [part] and the scan's noise."""
 
     method: Literal["sart"] = Field("sart", description="The reconstruction method.")
-    iterations: int = Field(3, ge=1, le=10_000, description="Passes through all views.")
-    relaxation: float = Field(0.6, gt=0, lt=2, description="Share of each view's correction that is applied.")
+    iterations: int | None = Field(
+        None, ge=1, le=10_000, description="Passes through all views. Left out, they go on until the volume settles."
+    )
+    relaxation: float | None = Field(
+        None, gt=0, lt=2, description="Share of each view's correction that is applied. Left out, 0.6 or more."
+    )
     roi_correction: bool | None = Field(
         None, description="Allow for the part outside the volume. Left out, it is on if [part] gives a shape."
     )
-    bounds: tuple[float, float] | Literal["positive", "none"] = Field(
-        "positive", description="Lowest and highest attenuation in 1/mm; 'positive' only keeps it from falling below 0."
+    bounds: tuple[float, float] | Literal["positive", "material", "none"] | None = Field(
+        None,
+        description="Lowest and highest attenuation in 1/mm. 'positive' only keeps it from falling below 0; "
+        "'material', the default for a single material, also keeps it below the material's.",
+    )
+    two_levels: bool | None = Field(
+        None,
+        description="Draw each voxel towards air or the upper bound, which fills in what no view measured. "
+        "Left out, it is on where bounds are 'material' and the filter is total variation.",
+    )
+    start_volume: RelativePath | None = Field(
+        None, description="A sound part's volume file, or an STL model, to start from. It is registered to each scan."
+    )
+    weights: Weights | None = Field(
+        None,
+        description="Where material may lie: a volume file of values from 0 to 1, an STL model, the shape in [part], "
+        "or what a first reconstruction shows, filled, combined or furred.",
+    )
+    ray_length_correction: Literal["none", "binary", "weighted"] | None = Field(
+        None, description="Spread a ray's correction over its length within the weights. Left out, 'weighted'."
     )
     filter: FilterSettings = FilterSettings()
 
@@ -38,16 +56,44 @@ class ReconstructionSettings(Settings):
         return self
 
     @property
-    def bounds_per_mm(self) -> tuple[float, float]:
-        if isinstance(self.bounds, tuple):
-            return self.bounds
-        return (0.0 if self.bounds == "positive" else -math.inf), math.inf
+    def sets_limits(self) -> bool:
+        """Whether the user asked for weights or bounds that could hide a defect."""
+        return self.weights not in (None, "none") or self.bounds not in (None, "none", "positive")
 
     def resolved(self, part: PartSettings) -> Self:
         """With the defaults that depend on the part filled in."""
-        shaped = part.thickness_mm is not None
-        if self.roi_correction and not shaped:
-            raise InputError("roi_correction needs the part's shape. Give thickness_mm under [part], or turn it off.")
-        return self.model_copy(
-            update={"roi_correction": shaped if self.roi_correction is None else self.roi_correction}
-        )
+        known_material = part.single_material and part.has_shape
+        bounds = self.bounds or ("material" if known_material else "positive")
+        kind = self.filter.kind or ("total-variation" if bounds == "material" else "median")
+        weights = self.weights or ("part" if part.model or known_material else "none")
+        defaults: dict[str, Any] = {
+            "roi_correction": part.has_shape,
+            "bounds": bounds,
+            "two_levels": bounds == "material" and kind == "total-variation",
+            "weights": weights,
+            "ray_length_correction": "none" if weights == "none" else "weighted",
+        }
+        changes = {key: value for key, value in defaults.items() if getattr(self, key) is None}
+        full = self.model_copy(update=changes | {"filter": self.filter.model_copy(update={"kind": kind})})
+        full._refuse_what_cannot_be_honoured(part)
+        return full
+
+    def _refuse_what_cannot_be_honoured(self, part: PartSettings) -> None:
+        for asked, words in (
+            (self.roi_correction, "roi_correction"),
+            (self.bounds == "material", 'bounds = "material"'),
+            (self.weights == "part", 'weights = "part"'),
+        ):
+            if asked and not part.has_shape:
+                raise InputError(
+                    f"{words} needs the part's shape. Give thickness_mm or model under [part], or remove it."
+                )
+        if self.ray_length_correction != "none" and self.weights == "none":
+            raise InputError("ray_length_correction works within weights. Give weights, or remove it.")
+        if self.two_levels and self.bounds in ("none", "positive"):
+            raise InputError('two_levels needs an upper bound. Give bounds = "material" or two numbers, or remove it.')
+
+    @property
+    def prior_files(self) -> dict[str, Path]:
+        named = {"start_volume": self.start_volume, "weights": self.weights}
+        return {key: path for key, path in named.items() if isinstance(path, Path)}
