@@ -6,14 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from laminoscan.geometry import Geometry
-from laminoscan.geometry.coverage import coverage
 from laminoscan.ground.arrays import Float32s, Floats
-from laminoscan.ground.threads import in_threads
-from laminoscan.inspection.region import well_covered
+from laminoscan.ground.threads import in_threads, split
+from laminoscan.inspection.drawing import Drawing
 from laminoscan.inspection.tiles import Tiles, halved, smooth
-from laminoscan.part import PartSettings
-from laminoscan.volume import Grid, Volume
 
 Mask = NDArray[np.bool_]
 
@@ -24,62 +20,109 @@ COLUMN_SHARE = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Material:
-    departure: Float32s  # (z, y, x): attenuation less the local background; 0 where not inspected
+    departure: Float32s  # (z, y, x): attenuation less the sound part's; 0 where not inspected or within the slack
     inspected: Mask
+    sound: Mask  # where level and noise are measured
+    column_sums: Float32s  # (y, x): the departure summed along z, with what the slack withheld
+    withheld: Float32s  # (y, x): what the slack at the faces took from each column
     attenuation_per_mm: float
+    depth_voxels: float  # of the part, where it is thickest
+    inspected_voxels: float  # of the part
     uninspected_percent: float
-    air_percent: float  # of the volume, or of the plate's place in it
+    air_percent: float = 0.0  # of the volume, where the part's outline was guessed
+    drawing: Drawing | None = None
 
 
-def find_material(volume: Volume, geometry: Geometry, part: PartSettings, min_contrast: float) -> Material:
-    """`min_contrast` is a share of the material's attenuation."""
-    values, grid = volume.values, volume.grid
-    inspected = well_covered(coverage(geometry, grid), len(geometry))
-    slices = _plate_slices(grid, part)
-    inspected[~slices] = False
-    coarse = halved(values)
-    smooth(coarse)
-    covered = (
-        inspected[::2, ::2, ::2] | inspected[np.minimum(np.arange(1, len(values) + 1, 2), len(values) - 1), ::2, ::2]
-    )
+def drawn_material(values: Float32s, covered: Mask, drawing: Drawing, min_contrast: float) -> Material:
+    """Departures from attenuation times occupancy, in the air too. `min_contrast` is a share of that attenuation."""
+    occupancy, least, most = drawing.occupancy, drawing.least, drawing.most
+    sound = covered & (least >= 0.99 * drawing.fullest) & (least > 0)
+    coarse = _coarse(values)
+    level = _attenuation(coarse, _any_of_two_slices(sound))
+    # However much of the part a hole takes up, it must not set the level or the noise.
+    for z in np.flatnonzero((holes := coarse < level / 2).any(axis=(1, 2))):
+        sound[2 * z : 2 * z + 2] &= ~_doubled(holes[z], values.shape)
+    tiles = Tiles(values.shape)
+    levels = tiles.medians(values, sound) / (drawing.fullest or 1)
+    attenuation = float(np.nanmedian(levels)) if np.isfinite(levels).any() else level
+    contrast = min_contrast * attenuation
+    background = _background(levels, attenuation, COLUMN_SHARE * contrast, even=True)
+    background = background.clip(attenuation - contrast, attenuation + contrast)
+    departure = np.zeros(values.shape, np.float32)
+
+    def subtract(start: int, stop: int) -> Float32s:
+        withheld = np.zeros(values.shape[1:], np.float32)
+        for z in range(start, stop):
+            full = tiles.spread(background[z]) if most[z].any() else np.float32(0)
+            expected = full * occupancy[z]
+            if (least[z] != most[z]).any():
+                allowed = np.minimum(np.maximum(values[z], full * least[z]), full * most[z])
+                withheld += (allowed - expected) * covered[z]
+                expected = allowed
+            np.subtract(values[z], expected, out=departure[z], where=covered[z])
+        return withheld
+
+    withheld = np.sum(split(subtract, len(values)), axis=0) * ~drawing.walls
+    sums = drawing.levelled(departure.sum(0) + withheld, np.asarray(covered.any(0)), attenuation)
+    searchable = drawing.searchable()
+    seen = float(sum(in_threads(lambda z: float((searchable[z] * covered[z]).sum()), range(len(values)))))
+    whole = float(drawing.thickness.mean(dtype=np.float64)) * values[0].size
+    uninspected = max(round(100 * (1 - seen / whole), 3), 0.0) if whole else 100.0
+    depth = float(drawing.thickness.max())
+    return Material(departure, covered, sound, sums, withheld, attenuation, depth, seen, uninspected, drawing=drawing)
+
+
+def guessed_material(values: Float32s, inspected: Mask, min_contrast: float) -> Material:
+    """For a part of unknown shape, whose outline is taken from the volume. The air is struck from `inspected`."""
+    coarse, covered = _coarse(values), _any_of_two_slices(inspected)
     attenuation = _attenuation(coarse, covered)
 
     def keep_material(z: int) -> int:
         # Thin plates and surface slices are dim throughout, so each slice sets its own level for air.
         level = min(attenuation, _attenuation(coarse[z // 2][None], covered[z // 2][None]))
-        if part.thickness_mm is None and level < attenuation / 2:
+        if level < attenuation / 2:
             level = attenuation
         body = _spanned((coarse[z // 2] > level / 2) | ~covered[z // 2])
         if body.all():
             return inspected[z].size
-        body = body.repeat(2, axis=0).repeat(2, axis=1)[: grid.shape[1], : grid.shape[2]]
+        body = _doubled(body, values.shape)
         inspected[z] &= ndimage.minimum_filter(body, 2 * RIM_VOXELS + 1, mode="nearest")
         return int(np.count_nonzero(body))
 
-    part_voxels = sum(in_threads(keep_material, np.flatnonzero(slices).tolist()))
-    inspected_voxels = int(np.count_nonzero(inspected))
-    departure = np.zeros(grid.shape, np.float32)
-    if inspected_voxels:
-        tiles = Tiles(grid.shape)
+    whole = sum(in_threads(keep_material, range(len(values))))
+    seen = int(np.count_nonzero(inspected))
+    departure = np.zeros(values.shape, np.float32)
+    if seen:
+        tiles = Tiles(values.shape)
         levels = tiles.medians(values, inspected)
         if np.isfinite(levels).any():
             attenuation = float(np.nanmedian(levels))
-        tolerance = COLUMN_SHARE * min_contrast * attenuation
-        background = _background(levels, attenuation, tolerance, even=part.thickness_mm is not None)
+        background = _background(levels, attenuation, COLUMN_SHARE * min_contrast * attenuation, even=False)
 
         def subtract(z: int) -> None:
             np.subtract(values[z], tiles.spread(background[z]), out=departure[z], where=inspected[z])
 
         in_threads(subtract, range(len(values)))
-    room = int(slices.sum()) * values[0].size
-    uninspected = 100 * (1 - inspected_voxels / part_voxels) if part_voxels else 100.0
-    return Material(departure, inspected, attenuation, uninspected, 100 * (1 - part_voxels / max(room, 1)))
+    sums, depth = departure.sum(0), int(inspected.any(axis=(1, 2)).sum())
+    uninspected, air = 100 * (1 - seen / whole) if whole else 100.0, 100 * (1 - whole / values.size)
+    return Material(
+        departure, inspected, inspected, sums, np.zeros_like(sums), attenuation, depth, seen, uninspected, air
+    )
 
 
-def _plate_slices(grid: Grid, part: PartSettings) -> Mask:
-    """The slices that hold any of the plate."""
-    reach_mm = np.inf if part.thickness_mm is None else part.thickness_mm / 2 + 0.49 * grid.voxel_mm[2]
-    return np.abs(grid.axes_mm()[2]) < reach_mm
+def _coarse(values: Float32s) -> Float32s:
+    coarse = halved(values)
+    smooth(coarse)
+    return coarse
+
+
+def _any_of_two_slices(mask: Mask) -> Mask:
+    """The mask on the coarse grid."""
+    return mask[::2, ::2, ::2] | mask[np.minimum(np.arange(1, len(mask) + 1, 2), len(mask) - 1), ::2, ::2]
+
+
+def _doubled(plane: Mask, shape: tuple[int, ...]) -> Mask:
+    return plane.repeat(2, axis=0).repeat(2, axis=1)[: shape[1], : shape[2]]
 
 
 def _attenuation(values: Float32s, where: Mask) -> float:
@@ -91,7 +134,7 @@ def _attenuation(values: Float32s, where: Mask) -> float:
     median = float(np.median(sample))
     # From a high start this falls to the material's level, even if most of the box is air.
     level = max(float(np.quantile(sample, 0.98 if median > 0.1 * sample.mean() else 0.999)), 0.0)
-    if np.mean(np.abs(sample - median) < 0.2 * median) > 0.5:
+    if np.mean(np.abs(sample - median) < 0.2 * median) > 0.5 and median > 0.25 * level:
         return median
     for _ in range(8):
         dense = sample[sample >= level / 2]

@@ -18,6 +18,7 @@ Window = tuple[slice, ...]
 # Bound on an artefact over the peak that casts it, if every ray through it met that defect.
 SMEAR = 0.85
 MAX_BLOBS = 5000
+LARGE_VOXELS = 4000  # a ball 20 voxels across, whose outline hardly suffers from blur
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class Blob:
     window: Window  # (y, x) of the footprint
     footprint: Mask  # its outline seen along z
     flat: bool = False
+    body: tuple[Window, Mask] | None = None  # of a large one, whose floor has many peaks
 
 
 def around(window: Window, margin: int, shape: tuple[int, ...]) -> Window:
@@ -39,12 +41,14 @@ def around(window: Window, margin: int, shape: tuple[int, ...]) -> Window:
 
 
 def find_blobs(
-    scales: list[Scale], columns: Scale, grid: Grid, geometry: Geometry, on_scale: Callable[[int], None]
+    scales: list[Scale], columns: Scale, depth: float, grid: Grid, geometry: Geometry, on_scale: Callable[[int], None]
 ) -> list[Blob]:
-    """Finest scale first and strongest first, so that a defect is known before its artefacts are met."""
+    """Finest scale first and strongest first, so that a defect is known before its artefacts are met.
+
+    `columns` are sums along z over the part's `depth` in voxels.
+    """
     known = _Known(grid, geometry)
     column_threshold = columns.sigmas * columns.noise_in(0)
-    depth = int(scales[0].inspected.any(axis=(1, 2)).sum())
     for done, scale in enumerate(scales):
         on_scale(done)
         for peak in scale.peaks():
@@ -52,6 +56,8 @@ def find_blobs(
                 return known.blobs
             place = np.minimum((np.array(peak.index) + 0.5) * scale.step - 0.5, np.subtract(grid.shape, 1))
             y, x = int(place[1]), int(place[2])
+            if known.fills(place, peak.value):
+                continue
             smear = known.artefact_bound(place, scale.blur_voxels)
             if abs(peak.value) < smear + scale.sigmas * peak.noise:
                 # Smear and halo cancel along z. A defect of its own adds to its column, over two voxels or more.
@@ -73,13 +79,19 @@ class _Known:
         self._sources = grid.index(geometry.vectors[:: max(len(geometry) // 32, 1), :3])
         self._centres, self._radii = np.empty((2, MAX_BLOBS, 3))
         self._peaks = np.empty(MAX_BLOBS)
+        self._filled = np.zeros(grid.shape, np.int8)  # the sign of the large defect in each voxel
 
     def add(self, blob: Blob) -> None:
         count = len(self.blobs)
         self._centres[count], self._radii[count], self._peaks[count] = blob.centre, blob.extent / 2, blob.peak
         self.blobs.append(blob)
+        if blob.body:
+            self._filled[blob.body[0]][blob.body[1]] = np.sign(blob.peak)
         wider = around(blob.window, 2, self.shadowed.shape)
         self.shadowed[wider] |= ndimage.binary_dilation(placed(blob, wider), iterations=2)
+
+    def fills(self, place: Floats, value: float) -> bool:
+        return bool(self._filled[tuple(place.astype(int))] * value > 0)
 
     def has_one_in(self, blob: Blob) -> bool:
         """Whether a coarse scale only shows again what a finer one has outlined."""
@@ -100,7 +112,8 @@ class _Known:
         along = np.einsum("bvi,bi->bv", rays, offsets[near]) ** 2 / (rays**2).sum(-1)
         reach = (1 / np.maximum(distances[near, None] ** 2 - along, 1)).mean(1)
         bounds = SMEAR * np.abs(self._peaks[near]) * reach
-        return float(np.linalg.norm(bounds))
+        # Many neighbours together still cast nothing as strong as themselves.
+        return float(min(np.linalg.norm(bounds), max(bounds.max(), 0.6 * np.abs(self._peaks[near]).max())))
 
 
 def placed(blob: Blob, window: Window) -> Mask:
@@ -136,7 +149,8 @@ def _outline(scale: Scale, peak: Peak, shape: tuple[int, int, int]) -> Blob | No
     footprint = footprint.repeat(scale.step, 0).repeat(scale.step, 1)[: high[1] - low[1], : high[2] - low[2]]
     lateral = slice(int(low[1]), int(high[1])), slice(int(low[2]), int(high[2]))
     extent = (high - low).astype(np.float64)
-    return Blob(peak.value, peak.noise, centre, extent, len(indices) * scale.step**3, lateral, footprint)
+    body = flooded if scale.step == 1 and len(indices) >= LARGE_VOXELS else None
+    return Blob(peak.value, peak.noise, centre, extent, len(indices) * scale.step**3, lateral, footprint, body=body)
 
 
 def _flood(scale: Scale, peak: Peak, level: float) -> tuple[Window, Mask] | None:
@@ -159,7 +173,9 @@ def _flood(scale: Scale, peak: Peak, level: float) -> tuple[Window, Mask] | None
         margin *= 2
 
 
-def with_flat_defects(blobs: list[Blob], finest: Scale, columns: Scale, attenuation: float) -> list[Blob]:
+def with_flat_defects(
+    blobs: list[Blob], finest: Scale, columns: Scale, attenuation: float, part_depth: float
+) -> list[Blob]:
     """Add what only the columns show. Of a wide flat gap the slices hold just the rim, in pieces: these merge."""
     image, threshold, noise = columns.values[0], columns.threshold_in(0), columns.noise_in(0)
     # What is faint and wide and cancels along z is the smear of the part's own outline.
@@ -167,7 +183,7 @@ def with_flat_defects(blobs: list[Blob], finest: Scale, columns: Scale, attenuat
         blob
         for blob in blobs
         if not _faint_and_wide(blob, attenuation)
-        or image[blob.window][blob.footprint].mean() / blob.peak > 0.4 * blob.extent[0] / len(finest.values)
+        or image[blob.window][blob.footprint].mean() / blob.peak > 0.4 * blob.extent[0] / part_depth
     ]
     for sign in (-1, 1):
         labels, _ = ndimage.label(sign * image > threshold / 2)
@@ -188,13 +204,14 @@ def with_flat_defects(blobs: list[Blob], finest: Scale, columns: Scale, attenuat
             profile = np.quantile(values, 0.9, axis=1)
             weights = (profile - profile.min()) ** 2 + 1e-9 * attenuation**2
             centre = np.array([np.average(np.arange(len(profile)), weights=weights), *middle])
-            depth = max(float(values.sum(0).max()) / attenuation, 1)
+            thickness = signal[footprint] * part_depth / attenuation
+            depth = max(float(thickness.max()), 1)
             gap = Blob(
                 sign * float(profile.max()),
                 float(noise[window].mean()),
                 centre,
                 np.array([min(depth, len(values)), *footprint.shape]),
-                float(values.sum()) / attenuation,
+                float(thickness.sum()),
                 window,
                 footprint,
                 flat=True,

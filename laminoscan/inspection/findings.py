@@ -10,6 +10,11 @@ Verdict = Literal["accept", "reject", "review"]
 DefectKind = Literal["pore", "inclusion", "missing-material", "extra-material"]
 
 
+def defect_noun(kind: str | None) -> str:
+    """A name for the kind, or for any defect, that can be counted."""
+    return f"{kind} defect" if kind and kind.endswith("-material") else kind or "defect"
+
+
 class Finding(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
 

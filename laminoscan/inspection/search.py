@@ -14,6 +14,8 @@ from laminoscan.ground.arrays import Float32s, Triple
 from laminoscan.ground.threads import in_threads
 from laminoscan.inspection.tiles import SMOOTHING_VARIANCE, Tiles, halved, median_of_known, smooth
 
+Mask = NDArray[np.bool_]
+
 FALSE_CALLS_A_SCAN = 1e-3
 TAIL_ALLOWANCE = 1.15  # filters and bounds leave noise with longer tails than a Gaussian's
 FILTER_KEEPS = 0.85  # of a small pore's contrast
@@ -32,28 +34,32 @@ class Peak:
 class Scale:
     """The departure from sound material, binned by `step` and smoothed, with its noise and threshold."""
 
-    def __init__(self, values: Float32s, inspected: NDArray[np.bool_], step: int, floor: float) -> None:
-        """`values` are smoothed and centred in place."""
+    def __init__(self, values: Float32s, inspected: Mask, sound: Mask, step: int, floor: float) -> None:
+        """`values` are smoothed and centred in place. The noise is measured where the part is `sound`."""
         smooth(values)
-        self.values, self.inspected, self.step, self.floor = values, inspected, step, floor
+        self.values, self.inspected, self.sound, self.step, self.floor = values, inspected, sound, step, floor
         self.sigmas = -TAIL_ALLOWANCE * NormalDist().inv_cdf(FALSE_CALLS_A_SCAN / (2 * values.size))
         self._tiles = Tiles(values.shape)
         by_slice, by_tile = zip(*in_threads(self._slice_noise, range(len(values))), strict=True)
         # Noise depends on depth and, through coverage, on place. A tile that holds a defect must not raise its own.
         relative = median_of_known(np.stack([t for t, s in zip(by_tile, by_slice, strict=True) if s] or by_tile, -1))
         relative = ndimage.median_filter(np.nan_to_num(relative, nan=1), 3, mode="nearest").clip(1)
-        self.noise = np.multiply.outer(by_slice, relative)  # (z, tile row, tile column)
+        # Slices of air or of a face take the noise of the nearest material.
+        measured = np.flatnonzero(by_slice)
+        filled = np.interp(range(len(values)), measured, np.take(by_slice, measured)) if measured.size else by_slice
+        self.noise = np.multiply.outer(filled, relative)  # (z, tile row, tile column)
 
     def _slice_noise(self, z: int) -> tuple[float, Float32s]:
         """Centre the slice on 0. Gives its noise, and each tile's roughness over the slice's."""
-        samples = self._tiles.samples(self.values[z], self.inspected[z])
+        samples = self._tiles.samples(self.values[z], self.sound[z])
         known = samples[np.isfinite(samples)]
         if not known.size:
             return 0.0, samples[..., 0]
         # The wider side, since a bound cuts the other one off.
         low, middle, high = np.quantile(known, [0.25, 0.5, 0.75])
         # Skewed noise sets a smoothed slice off the background, which is a median of single voxels.
-        np.subtract(self.values[z], np.float32(middle), out=self.values[z], where=self.inspected[z])
+        offset = np.float32(np.clip(middle, -self.floor, self.floor))
+        np.subtract(self.values[z], offset, out=self.values[z], where=self.inspected[z])
         roughness = median_of_known(np.abs(np.diff(samples))) if samples.shape[-1] > 1 else np.ones(samples.shape[:2])
         usual = np.nanmedian(roughness) if np.isfinite(roughness).any() else 0
         relative = roughness / usual if usual > 0 else np.ones_like(roughness)
@@ -88,6 +94,8 @@ class Scale:
         for dz, dy, dx in product((0, -1, 1), repeat=3):
             other = self.values[min(max(z + dz, 0), nz - 1), (y + dy).clip(0, ny - 1), (x + dx).clip(0, nx - 1)]
             extreme = np.where(value > 0, value >= other, value <= other)
+            if (dz, dy, dx) < (0, 0, 0):  # of a plateau, only the first voxel
+                extreme &= (value != other) | (z + dz < 0) | (y + dy < 0) | (x + dx < 0)
             y, x, value = y[extreme], x[extreme], value[extreme]
         rows = zip(y.tolist(), x.tolist(), value.tolist(), self.noise_in(z)[y, x].tolist(), strict=True)
         return [Peak((z, row, column), height, noise) for row, column, height, noise in rows]
@@ -98,11 +106,12 @@ class Scale:
         return math.sqrt(SMOOTHING_VARIANCE * (4 * self.step**2 - 1) / 3 + self.step**2 / 12)
 
 
-def pyramid(departure: Float32s, inspected: NDArray[np.bool_], floor: float) -> list[Scale]:
+def pyramid(departure: Float32s, inspected: Mask, sound: Mask, floor: float) -> list[Scale]:
     """Finest first, while a slice is large enough to give its noise. `departure` becomes the finest scale."""
-    scales = [Scale(departure, inspected, 1, floor)]
+    scales = [Scale(departure, inspected, sound, 1, floor)]
     while (last := scales[-1]).step < 8 and last.values[0].size >= 4 * 256:
-        scales.append(Scale(halved(last.values), last.inspected[::2, ::2, ::2], 2 * last.step, floor))
+        inspected, sound = last.inspected[::2, ::2, ::2], last.sound[::2, ::2, ::2]
+        scales.append(Scale(halved(last.values), inspected, sound, 2 * last.step, floor))
     return scales
 
 

@@ -5,8 +5,10 @@ import math
 import numpy as np
 from scipy import ndimage
 
+from laminoscan.inspection.background import Material
 from laminoscan.inspection.blobs import Blob, around, placed
 from laminoscan.inspection.findings import Defect
+from laminoscan.inspection.kinds import kind_of
 from laminoscan.inspection.search import Scale
 from laminoscan.volume import Grid
 
@@ -19,22 +21,23 @@ def _diameter(voxels: float) -> float:
     return math.cbrt(6 * max(voxels, 0) / math.pi)
 
 
-def measure(blobs: list[Blob], finest: Scale, grid: Grid, attenuation: float, level_known: bool) -> list[Defect]:
-    """Largest first, and not yet numbered.
-
-    `level_known` says that `attenuation` is the material's own, and not that of a plate smeared over a deeper box.
-    """
+def measure(blobs: list[Blob], finest: Scale, grid: Grid, material: Material) -> list[Defect]:
+    """Largest first, and not yet numbered."""
+    attenuation = material.attenuation_per_mm
     voxel_mm = math.cbrt(math.prod(grid.voxel_mm))
     boxes = np.array([[(w.start, w.stop) for w in blob.window] for blob in blobs])
     defects = []
     for blob, box in zip(blobs, boxes, strict=True):
         diameter = _diameter(blob.voxels)
         error = SHAPE_ERROR[0] * diameter + SHAPE_ERROR[1] + 2 * diameter * blob.noise / abs(blob.peak)
-        if blob.peak < 0:
+        kind = kind_of(blob, material)
+        # A large hole that shows as empty has lost nothing to smear, and its columns may hold others.
+        hollow = blob.body is not None and blob.peak < -0.9 * attenuation and len(blobs) > 1
+        if (blob.peak < 0 and not hollow) or kind == "extra-material":
             reach = _margin(blob) + 4
             near = ((boxes[..., 0] < box[:, 1] + reach) & (boxes[..., 1] > box[:, 0] - reach)).all(1)
             others = [blobs[i] for i in np.flatnonzero(near) if blobs[i] is not blob]
-            diameter, error = _pore_size(blob, others, finest, attenuation, level_known, diameter, error)
+            diameter, error = _size_by_columns(blob, others, finest, material, diameter, error)
         elif blob.flat:
             error = diameter  # a thin dense layer and a thick faint one look alike
         if any(w.start == 0 or w.stop == n for w, n in zip(blob.window, grid.shape[1:], strict=True)):
@@ -42,7 +45,7 @@ def measure(blobs: list[Blob], finest: Scale, grid: Grid, attenuation: float, le
         defects.append(
             Defect(
                 id=0,
-                kind="pore" if blob.peak < 0 else "inclusion",
+                kind=kind,
                 centre_mm=grid.position_mm(blob.centre).tolist(),
                 diameter_mm=diameter * voxel_mm,
                 diameter_uncertainty_mm=error * voxel_mm,
@@ -59,22 +62,24 @@ def _margin(blob: Blob) -> int:
     return 2 + min(round(min(blob.footprint.shape) / 10), 3)
 
 
-def _pore_size(
+def _size_by_columns(
     blob: Blob,
     others: list[Blob],
     finest: Scale,
-    attenuation: float,
-    level_known: bool,
+    material: Material,
     by_shape: float,
     shape_error: float,
 ) -> tuple[float, float]:
-    """Diameter and its 95 % bound in voxels. A pore's volume is the attenuation that it lacks over the material's."""
+    """Diameter and its 95 % bound in voxels. The volume is the attenuation lacking or added over the material's."""
+    # Without a shape, the attenuation may be that of a plate smeared over a deeper box.
+    level_known = material.drawing is not None
     margin = _margin(blob)
     window = around(blob.window, margin + 4, finest.values.shape[1:])
     # Far from a small pore its smear has left its columns, and more depth would only add noise.
     reach = 6 * max(blob.footprint.shape) + 8
     depths = slice(max(round(blob.centre[0]) - reach, 0), round(blob.centre[0]) + reach + 1)
-    missing = -finest.values[depths, *window].sum(0, dtype=np.float64) / attenuation
+    sums = finest.values[depths, *window].sum(0, dtype=np.float64) + material.withheld[window]
+    missing = sums / math.copysign(material.attenuation_per_mm, blob.peak)
     distance = ndimage.distance_transform_edt(~placed(blob, window))
     own, free, stacked = distance <= margin, distance > margin, False
     for other in others:

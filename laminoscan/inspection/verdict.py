@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from laminoscan.inspection.findings import Defect, Verdict
+from laminoscan.inspection.findings import Defect, Verdict, defect_noun
 from laminoscan.inspection.settings import DetectionSettings, Rule
 
 Reason = tuple[Verdict, str]
@@ -30,7 +30,8 @@ def judge(
     for kind in sorted({defect.kind for defect in defects}):
         if not any(rule.kind in (None, kind) for rule in rules):
             count = sum(defect.kind == kind for defect in defects)
-            reasons.append(("review", f"{_counted(count, kind)} found, and no rule says how to judge {kind}s"))
+            noun = defect_noun(kind)
+            reasons.append(("review", f"{_counted(count, noun)} found, and no rule says how to judge {noun}s"))
     grave: Verdict
     for grave in ("reject", "review"):
         if any(verdict == grave for verdict, _ in reasons):
@@ -58,7 +59,7 @@ def _banded(low: float, high: float, limit: float) -> Verdict:
 
 def _apply(rule: Rule, defects: Sequence[Defect], reach: Reach, listed_mm: float) -> Iterator[Reason]:
     """The reasons that the rule gives against the part."""
-    noun = rule.kind or "defect"
+    noun = defect_noun(rule.kind)
     judged = [defect for defect in defects if rule.kind in (None, defect.kind)]
     close = {"reject": "", "review": ", too close to call", "accept": ""}
     if rule.measure == "count":
@@ -88,7 +89,7 @@ def _apply(rule: Rule, defects: Sequence[Defect], reach: Reach, listed_mm: float
             limit = f"the limit is {rule.max:g} mm{close[verdict]}"
             for d in beyond[:_NAMED_DEFECTS]:
                 size = f"{d.diameter_mm:.3g} mm across, give or take {d.diameter_uncertainty_mm:.2g} mm"
-                yield verdict, f"{d.kind} {d.id} is {size}; {limit}"
+                yield verdict, f"{defect_noun(d.kind)} {d.id} is {size}; {limit}"
             if len(beyond) > _NAMED_DEFECTS:
                 yield verdict, f"the same holds for {len(beyond) - _NAMED_DEFECTS} more; {limit}"
 
@@ -105,7 +106,7 @@ def _blind_spots(reach: Reach, detection: DetectionSettings, rules: Sequence[Rul
         yield "this scan could not show a pore of any size"
         return
     for rule in rules:
-        noun = rule.kind or "defect"
+        noun = defect_noun(rule.kind)
         if rule.measure == "diameter_mm" and listed_mm > rule.max:
             yield f"min_diameter_mm = {listed_mm:g} hides {noun}s that are over the limit of {rule.max:g} mm"
         # A rule without a size of its own concerns every defect that would be listed.

@@ -80,11 +80,10 @@ def test_a_pore_cut_by_a_face_counts(centre):
     assert findings.defects[0].centre_mm == pytest.approx(centre, abs=0.3)
 
 
-@pytest.mark.parametrize("thickness_mm", [2.1, None])
 @pytest.mark.parametrize("balls", [[], [((1, 1, 0.2), 0.8, 0)]])
-def test_air_around_a_part_is_no_defect(thickness_mm, balls):
+def test_air_around_a_part_of_unknown_shape_is_no_defect(balls):
     values = drawn(*balls, body=lambda x, y, z: (np.hypot(x, y) < 4) & (abs(z) < 1.05))
-    assert_found(inspected(values, thickness_mm), balls)
+    assert_found(inspected(values, None), balls)
 
 
 @pytest.mark.parametrize(("width", "verdict"), [(40, "reject"), (75, "review")])
