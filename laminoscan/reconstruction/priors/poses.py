@@ -1,0 +1,136 @@
+"""Finding a prior's pose at one level: a wide search for likely poses, and Gauss-Newton steps from each."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from laminoscan.geometry.pose import Pose
+from laminoscan.ground.arrays import Float32s, Floats
+from laminoscan.reconstruction.priors.level import Band, Level, Match
+from laminoscan.volume import Grid
+
+REACH_MM, REACH_SHARE, REACH_DEG = 2.0, 0.2, 8.0
+_MOST_GUESSES = 4
+_MOST_STEPS = 12
+_SETTLED_VOXELS = 0.02
+# Neighbouring rays share their noise after the band's filter.
+_RAYS_A_SAMPLE = 9
+# A motion that changes the shadows this much less than the clearest one shows only the voxels' own steps.
+_FAINTEST = 1e-3
+
+
+def search(level: Level) -> Match:
+    """The best pose within reach. Of poses that fit alike, as on an endless grid of balls, the nearest."""
+    matches = [refine(level, pose, steps=5) for pose in _guesses(level)]
+    least = min(match.unexplained for match in matches)
+    alike = [match for match in matches if match.unexplained <= 1.1 * least + 0.005]
+    return min(alike, key=lambda match: travel_mm(match.pose, level.grid))
+
+
+def refine(level: Level, pose: Pose, steps: int = _MOST_STEPS) -> Match:
+    """Robust least squares. A motion is three shifts and three turns about the grid's centre, all as mm travelled."""
+    values = level.moved(pose)
+    band = level.band(pose, values)
+    seen, expected = band(level.targets), band(level.shadows(values))
+    # Central differences are blind to the blur that interpolation adds, so that draws the pose nowhere.
+    slopes = np.array([band(level.shadows(change)) for change in _changes(values, level.grid)])
+    free = np.eye(6)
+    for _ in range(steps):
+        motion, free = _step(seen, expected, slopes, level.voxel_mm)
+        pose = advanced(pose, motion, level.grid)
+        if np.linalg.norm(motion) < _SETTLED_VOXELS * level.voxel_mm:
+            break
+        expected = band(level.shadows(level.moved(pose)))
+    return Match(pose, seen, expected, free)
+
+
+def motion_of(pose: Pose, grid: Grid) -> Floats:
+    return np.concatenate([pose.apply(grid.centre_mm) - grid.centre_mm, np.radians(pose.turn_deg) * _lever_mm(grid)])
+
+
+def travel_mm(pose: Pose, grid: Grid) -> float:
+    return float(np.linalg.norm(motion_of(pose, grid)))
+
+
+def advanced(pose: Pose, motion: Floats, grid: Grid) -> Pose:
+    total = motion_of(pose, grid) + motion
+    a, b, c = np.degrees(total[3:] / _lever_mm(grid)).tolist()
+    x, y, z = (total[:3] + grid.centre_mm - Pose(turn_deg=(a, b, c)).apply(grid.centre_mm)).tolist()
+    return Pose((x, y, z), (a, b, c))
+
+
+def _lever_mm(grid: Grid) -> float:
+    return float(grid.size_mm.max()) / 3
+
+
+def _changes(values: Float32s, grid: Grid) -> Iterator[Float32s]:
+    """How the volume changes with each of the six motions."""
+    falls = [
+        np.gradient(values, -np.float32(step), axis=2 - n) if values.shape[2 - n] > 1 else np.zeros_like(values)
+        for n, step in enumerate(grid.voxel_mm)
+    ]
+    yield from falls
+    x, y, z = (((axis - axis.mean()) / _lever_mm(grid)).astype(np.float32) for axis in grid.axes_mm())
+    arms = x, y[:, None], z[:, None, None]
+    for one, other in ((1, 2), (2, 0), (0, 1)):
+        yield arms[one] * falls[other] - arms[other] * falls[one]
+
+
+def _step(seen: Float32s, expected: Float32s, slopes: Float32s, voxel_mm: float) -> tuple[Floats, Floats]:
+    """The motion to make, and those that the views leave free."""
+    power = float(expected @ expected)
+    if power < 1e-20:
+        return np.zeros(6), np.eye(6)
+    # A drawing's attenuation is never quite that of the scan.
+    gain = np.float32(np.clip(float(seen @ expected) / power, 0.5, 2))
+    left = seen - gain * expected
+    telling = expected**2 >= 0.99 * power / len(expected)
+    spread = max(1.4826 * float(np.median(np.abs(left[telling]))), 1e-3 * math.sqrt(power / len(expected)))
+    # Cauchy's weights: a defect that the prior lacks hardly pulls.
+    weighted = slopes / (1 + (left / np.float32(2.4 * spread)) ** 2)
+    strengths, motions = np.linalg.eigh((weighted @ slopes.T).astype(np.float64) * gain**2)
+    known = strengths > max(_FAINTEST * strengths[-1], _RAYS_A_SAMPLE * (spread / voxel_mm) ** 2)
+    motion = motions[:, known] @ (gain * (weighted @ left) @ motions[:, known] / strengths[known])
+    return motion / max(float(np.linalg.norm(motion)) / (2 * voxel_mm), 1), motions[:, ~known]
+
+
+def _guesses(level: Level) -> list[Pose]:
+    """Peaks of the shadows' correlation with the views, over all shifts and turns about z.
+
+    That correlation equals the prior's with the back-projected views, so one FFT gives it for every shift.
+    """
+    from scipy import fft, ndimage
+
+    grid, at_rest = level.grid, level.moved(Pose())
+    band = level.band(Pose(), at_rest)
+    smeared = _back_projected(level, band)
+    counts, voxel_mm = np.array(grid.shape), np.array(grid.voxel_mm[::-1])
+    reach = np.minimum(np.ceil(max(REACH_MM, REACH_SHARE * grid.size_mm.max()) / voxel_mm), counts // 2).astype(int)
+    padded = [fft.next_fast_len(int(count), real=True) for count in counts + reach]
+    spectrum = fft.rfftn(smeared, padded)
+    window = np.ix_(*(np.arange(-voxels, voxels + 1) for voxels in reach))
+    turns = np.radians(REACH_DEG) * _lever_mm(grid) * np.linspace(-1, 1, 2 * math.ceil(counts.max() / 24) + 1)
+    poses = [advanced(Pose(), np.array([0, 0, 0, 0, 0, turn]), grid) for turn in turns]
+    scores = []
+    for pose in poses:
+        values = level.moved(pose)
+        # Whole layers cast no detail, but their ends in the padding would.
+        values -= values.mean(axis=(1, 2), keepdims=True)
+        scores.append(fft.irfftn(spectrum * fft.rfftn(values, padded).conj(), padded)[window])
+    score = np.array(scores)
+    peaks = np.argwhere((score == ndimage.maximum_filter(score, (5, 5, 3, 3))) & (score > 0.6 * score.max()))
+    best = peaks[np.argsort(-score[tuple(peaks.T)], kind="stable")[:_MOST_GUESSES]]
+    found = [advanced(poses[n], np.r_[((at - reach) * voxel_mm)[::-1], 0, 0, 0], grid) for n, *at in best]
+    return found if any(travel_mm(pose, grid) < level.voxel_mm for pose in found) else [Pose(), *found]
+
+
+def _back_projected(level: Level, band: Band) -> Float32s:
+    detail, volume = level.targets, np.zeros(level.grid.shape, np.float32)
+    # Once for the views, and once in place of filtering the prior's shadows.
+    for _ in range(2):
+        kept, detail = band(detail), np.zeros_like(detail)
+        detail[band.used] = kept
+    for n, view in enumerate(level.projector.views):
+        level.projector.back(volume, n, np.ascontiguousarray(detail[n, : view.rows, : view.columns]))
+    return volume
