@@ -1,0 +1,125 @@
+"""Gauss-Newton steps that move a model, and its curve, until its shadows match the views."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from laminoscan.geometry.pose import Pose
+from laminoscan.ground.arrays import Floats
+from laminoscan.part.hardening import Curve, determined, envelope_weights, first_guess
+from laminoscan.part.mesh import Mesh
+from laminoscan.part.samples import Samples
+
+# A placement is seven numbers: shift in mm, turn about the pivot in degrees, and the surface's allowance in mm.
+_ALLOWANCE = 6
+_EXPECTED_TURN_DEG = 5.0
+# Errors of neighbouring rays are alike, so the views weigh against the drawing as this many rays.
+_INDEPENDENT_RAYS = 300
+_EDGE_DOUBT_PX = 0.2
+
+
+@dataclass(frozen=True)
+class Stage:
+    samples: Samples
+    blur_px: float
+    tolerance_share: float  # of the largest value: how far off a ray still counts in full
+    steps: int
+    allowance: bool = False
+
+
+class Placing:
+    """A model on its way to where the views show it."""
+
+    def __init__(self, drawn: Mesh, samples: Samples) -> None:
+        low, high = drawn.bounds_mm
+        middle = (low + high) / 2
+        seen = np.mean([(view.beam_planes @ (middle - view.source) > 0).all() for view in samples.views]) > 0.5
+        field_mm = samples.pixel_mm * max(samples.values.shape[1:])
+        self._drawn, self._pivot = drawn, middle if seen else np.clip(0, low, high)
+        self._radius_mm = min(float((high - low).max()), field_mm) / 2
+        self.most_allowance_mm = min(0.02 * self._radius_mm, 0.05 * float((high - low).min()))
+        self._expected = np.array([*[self._radius_mm / 2] * 3, *[_EXPECTED_TURN_DEG] * 3, self.most_allowance_mm / 2])
+        self._placement = np.zeros(7)
+        known = samples.known > 0
+        self.curve: Curve = first_guess(samples.lengths_mm(drawn)[known], samples.values[known])
+        self.undetermined = np.zeros(6, bool)  # shift and turn, along x, y and z
+
+    @property
+    def pose(self) -> Pose:
+        return self._pose(self._placement)
+
+    @property
+    def allowance_mm(self) -> float:
+        return float(self._placement[_ALLOWANCE])
+
+    @property
+    def mesh(self) -> Mesh:
+        return self._mesh(self._placement)
+
+    def _pose(self, placement: Floats) -> Pose:
+        a, b, c = placement[3:6].tolist()
+        x, y, z = (placement[:3] + self._pivot - Pose(turn_deg=(a, b, c)).apply(self._pivot)).tolist()
+        return Pose((x, y, z), (a, b, c))
+
+    def _mesh(self, placement: Floats) -> Mesh:
+        return self._drawn.grown(placement[_ALLOWANCE]).moved(self._pose(placement))
+
+    def refine(self, stage: Stage) -> None:
+        samples, blur_px = stage.samples, stage.blur_px
+        measured = samples.blurred(samples.values, blur_px)
+        nudge_mm = samples.pixel_mm * max(blur_px / 2, 0.5)
+        nudges = np.array([*[nudge_mm] * 3, *[np.degrees(nudge_mm / self._radius_mm)] * 3, nudge_mm])
+        nudges[_ALLOWANCE] = min(nudge_mm, self.most_allowance_mm)
+        noise = samples.noise / max(2 * np.pi**0.5 * blur_px, 1)
+        tolerance = np.hypot(stage.tolerance_share * samples.top, 3 * noise)
+        sloped_at, slopes = np.full(7, np.inf), np.empty(0)
+        for _ in range(stage.steps):
+            lengths = samples.lengths_mm(self.mesh)
+            expected = samples.blurred(self.curve.reading(lengths), blur_px)
+            if (np.abs(self._placement - sloped_at) > nudges).any():
+                sloped_at, slopes = self._placement, self._slopes(stage, nudges)
+            free = determined(lengths[samples.known > 0])
+            of_curve = samples.blurred(self.curve.slopes(lengths), blur_px).reshape(3, -1) * free[:, None]
+            # At an edge, binning and the detector's blur outweigh the noise.
+            edges = sum(np.gradient(expected, axis=axis) ** 2 for axis in (1, 2) if expected.shape[axis] > 1)
+            doubt = np.sqrt(tolerance**2 + _EDGE_DOUBT_PX**2 * edges).ravel()
+            excess = (measured - expected).ravel()
+            weights = envelope_weights(excess / doubt) / doubt**2
+            weights *= _INDEPENDENT_RAYS / max(np.count_nonzero(expected > self.curve.air + tolerance), 10)
+            step = self._step(np.vstack([slopes, of_curve]), weights, excess)
+            step /= max(np.abs(step[:6] / nudges[:6]).max() / 6, 1)
+            self._placement = self._placement + step[:7]
+            self._placement[_ALLOWANCE] = np.clip(self.allowance_mm, -self.most_allowance_mm, self.most_allowance_mm)
+            self.curve = self.curve.stepped(step[7:])
+            if np.abs(step[:7] / nudges).max() < 0.01 and np.abs(step[7:] @ of_curve).max() < 0.03 * tolerance:
+                break
+
+    def _slopes(self, stage: Stage, nudges: Floats) -> Floats:
+        """(7, rays), by central differences: unlike derivatives, these see a wall that rays run along."""
+        samples, slopes = stage.samples, []
+        for index, nudge in enumerate(np.diag(nudges)):
+            if index == _ALLOWANCE and not stage.allowance:
+                slopes.append(np.zeros_like(slopes[0]))
+                continue
+            ahead, back = (
+                self.curve.reading(samples.lengths_mm(self._mesh(self._placement + way))) for way in (nudge, -nudge)
+            )
+            slopes.append(samples.blurred(ahead - back, stage.blur_px).ravel() / (2 * nudges[index]))
+        return np.array(slopes)
+
+    def _step(self, slopes: Floats, weights: Floats, excess: Floats) -> Floats:
+        """The change of placement and curve. What the views say too little about goes back to the drawing."""
+        normal, pull = (slopes * weights) @ slopes.T, slopes @ (weights * excess)
+        if not self.curve.bend and (np.linalg.pinv(normal, 1e-12) @ pull)[-1] < 0:
+            normal[-1] = normal[:, -1] = pull[-1] = 0
+        # The curve is free to follow, so it is eliminated first.
+        of_curve = np.linalg.pinv(normal[7:, 7:], 1e-12)
+        follows = of_curve @ normal[7:, :7]
+        information = normal[:7, :7] - normal[:7, 7:] @ follows
+        target = pull[:7] - follows.T @ pull[7:] + information @ self._placement
+        strengths, directions = np.linalg.eigh(information * np.outer(self._expected, self._expected))
+        trust = strengths**2 / (strengths**3 + 10).clip(1)  # 1 / strength, cut off smoothly where that is near 1
+        placement = self._expected * (directions @ (trust * (directions.T @ (self._expected * target))))
+        self.undetermined = (directions**2 @ (trust * strengths))[:6] < 0.5
+        step = placement - self._placement
+        return np.concatenate([step, of_curve @ pull[7:] - follows @ step])
