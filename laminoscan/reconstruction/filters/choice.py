@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from laminoscan.ground.arrays import Float32s
+from laminoscan.reconstruction.filters.diffusion import diffuse
 from laminoscan.reconstruction.filters.median import median_filter
 from laminoscan.reconstruction.filters.noise import noise_level
 from laminoscan.reconstruction.filters.settings import FilterKind
@@ -12,6 +13,8 @@ from laminoscan.volume import Grid
 EVERY_VIEWS = 20
 _LAST_WORD_VIEWS = 5
 _WEIGHT_PER_NOISE = 1.0
+_EDGE_PER_NOISE = 1.0
+_TIME = 0.66  # squared voxels; the most that three steps can do
 
 
 def make_filter(kind: FilterKind, strength: float, grid: Grid) -> Callable[[Float32s], None] | None:
@@ -21,7 +24,7 @@ def make_filter(kind: FilterKind, strength: float, grid: Grid) -> Callable[[Floa
     if kind == "median":
         return median_filter
     if kind == "diffusion":
-        raise NotImplementedError
+        return lambda volume: diffuse(volume, _EDGE_PER_NOISE * noise_level(volume), strength * _TIME, grid.voxel_mm)
     return lambda volume: total_variation(volume, strength * _WEIGHT_PER_NOISE * noise_level(volume))
 
 

@@ -1,4 +1,4 @@
-"""Division and square root on eight lanes. Both round exactly, so every CPU gives the same result."""
+"""Division and square root on eight lanes."""
 
 from typing import Any
 
@@ -11,7 +11,8 @@ from laminoscan.ground.simd import LANES
 
 @intrinsic  # type: ignore[untyped-decorator]
 def divided(_: Any, a: Any, b: Any) -> Any:
-    return a(a, b), lambda context, builder, _, values: builder.fdiv(*values)
+    # A flag of our own keeps off Numba's, with which LLVM would estimate 1 / sqrt(inf) as NaN.
+    return a(a, b), lambda context, builder, _, values: builder.fdiv(*values, flags=["nsz"])
 
 
 @intrinsic  # type: ignore[untyped-decorator]
