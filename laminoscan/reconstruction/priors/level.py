@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from laminoscan.geometry import Geometry, View
 from laminoscan.geometry.pose import Pose
 from laminoscan.ground.arrays import Float32s, Floats
+from laminoscan.ground.threads import in_threads
 from laminoscan.projector.cpu import CpuProjector
 from laminoscan.projector.rectify import rectify
 from laminoscan.volume import Grid, Volume
@@ -26,12 +27,15 @@ class Level:
         self, prior: Volume, geometry: Geometry, grid: Grid, views: Sequence[View], targets: Sequence[Float32s]
     ) -> None:
         """`targets` lie on `views`, and are NaN where they are unusable."""
-        self.grid, self.projector = grid, CpuProjector(geometry, grid)
-        self.voxel_mm = max(grid.voxel_mm)
+        self.grid, self.voxel_mm = grid, max(grid.voxel_mm)
+        rows, columns = geometry.detector_shape
+        # One a view, so that threads share the views: each is too small to be worth splitting.
+        self.projectors = [CpuProjector(Geometry([row], rows=rows, columns=columns), grid) for row in geometry.vectors]
+        self.views = [projector.views[0] for projector in self.projectors]
         nx, ny, nz = np.minimum(np.ceil(prior.grid.size_mm / grid.voxel_mm - 1e-3), prior.grid.shape[::-1]).tolist()
         own = reshaped(prior.grid, (max(int(nz), 1), max(int(ny), 1), max(int(nx), 1)))
         self.prior = prior if own.shape == prior.grid.shape else Volume(resample(prior, own, beyond="nearest"), own)
-        self.images = [rectify(*trio) for trio in zip(targets, views, self.projector.views, strict=True)]
+        self.images = [rectify(*trio) for trio in zip(targets, views, self.views, strict=True)]
         self.targets = self._stacked(self.images, np.nan)
         self.measured = np.isfinite(self.targets)
         self.targets[~self.measured] = 0
@@ -40,7 +44,7 @@ class Level:
         return resample(self.prior, self.grid, pose, beyond="nearest")
 
     def shadows(self, values: Float32s) -> Float32s:
-        return self._stacked([self.projector.forward(values, n) for n in range(len(self.images))], 0)
+        return self._stacked(in_threads(lambda projector: projector.forward(values, 0), self.projectors), 0)
 
     def band(self, pose: Pose, values: Float32s) -> "Band":
         """Leave out rays through material that goes on past the volume or the prior, as its shadow is not known."""
@@ -83,7 +87,7 @@ class Match:
     pose: Pose
     seen: Float32s
     expected: Float32s
-    free: Floats  # (6, n): motions that the views do not determine; see `refine`
+    free: Floats  # (6, n): motions that the views do not determine; see `poses.refine`
 
     @property
     def unexplained(self) -> float:

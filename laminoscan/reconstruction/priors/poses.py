@@ -10,7 +10,7 @@ from laminoscan.ground.arrays import Float32s, Floats
 from laminoscan.reconstruction.priors.level import Band, Level, Match
 from laminoscan.volume import Grid
 
-REACH_MM, REACH_SHARE, REACH_DEG = 2.0, 0.2, 8.0
+_REACH_MM, _REACH_SHARE, REACH_DEG = 2.0, 0.2, 8.0
 _MOST_GUESSES = 4
 _MOST_STEPS = 12
 _SETTLED_VOXELS = 0.02
@@ -22,7 +22,9 @@ _FAINTEST = 1e-3
 
 def search(level: Level) -> Match:
     """The best pose within reach. Of poses that fit alike, as on an endless grid of balls, the nearest."""
-    matches = [refine(level, pose, steps=5) for pose in _guesses(level)]
+    guesses = [refine(level, pose, steps=0) for pose in _guesses(level)]
+    best = max(1 - guess.unexplained for guess in guesses)
+    matches = [refine(level, guess.pose, steps=5) for guess in guesses if 1 - guess.unexplained >= 0.7 * best]
     least = min(match.unexplained for match in matches)
     alike = [match for match in matches if match.unexplained <= 1.1 * least + 0.005]
     return min(alike, key=lambda match: travel_mm(match.pose, level.grid))
@@ -33,9 +35,11 @@ def refine(level: Level, pose: Pose, steps: int = _MOST_STEPS) -> Match:
     values = level.moved(pose)
     band = level.band(pose, values)
     seen, expected = band(level.targets), band(level.shadows(values))
+    free = np.eye(6)
+    if not steps:
+        return Match(pose, seen, expected, free)
     # Central differences are blind to the blur that interpolation adds, so that draws the pose nowhere.
     slopes = np.array([band(level.shadows(change)) for change in _changes(values, level.grid)])
-    free = np.eye(6)
     for _ in range(steps):
         motion, free = _step(seen, expected, slopes, level.voxel_mm)
         pose = advanced(pose, motion, level.grid)
@@ -106,7 +110,7 @@ def _guesses(level: Level) -> list[Pose]:
     band = level.band(Pose(), at_rest)
     smeared = _back_projected(level, band)
     counts, voxel_mm = np.array(grid.shape), np.array(grid.voxel_mm[::-1])
-    reach = np.minimum(np.ceil(max(REACH_MM, REACH_SHARE * grid.size_mm.max()) / voxel_mm), counts // 2).astype(int)
+    reach = np.minimum(np.ceil(max(_REACH_MM, _REACH_SHARE * grid.size_mm.max()) / voxel_mm), counts // 2).astype(int)
     padded = [fft.next_fast_len(int(count), real=True) for count in counts + reach]
     spectrum = fft.rfftn(smeared, padded)
     window = np.ix_(*(np.arange(-voxels, voxels + 1) for voxels in reach))
@@ -131,6 +135,6 @@ def _back_projected(level: Level, band: Band) -> Float32s:
     for _ in range(2):
         kept, detail = band(detail), np.zeros_like(detail)
         detail[band.used] = kept
-    for n, view in enumerate(level.projector.views):
-        level.projector.back(volume, n, np.ascontiguousarray(detail[n, : view.rows, : view.columns]))
+    for projector, view, image in zip(level.projectors, level.views, detail, strict=True):
+        projector.back(volume, 0, np.ascontiguousarray(image[: view.rows, : view.columns]))
     return volume

@@ -109,7 +109,7 @@ def _levels(prior: Volume, geometry: Geometry, projector: Projector, rays: Seque
             nz, ny, nx = (math.ceil(voxels / 2) for voxels in grid.shape)
             grid = reshaped(grid, (nz, ny, nx))
         levels.insert(0, level := Level(prior, few, grid, views, images))
-        prior, views, images = level.prior, level.projector.views, level.images
+        prior, views, images = level.prior, level.views, level.images
     return levels
 
 

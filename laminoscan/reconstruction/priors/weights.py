@@ -10,7 +10,7 @@ from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Float32s, Floats
 from laminoscan.ground.simd import aligned_zeros
 from laminoscan.ground.threads import in_threads
-from laminoscan.reconstruction.median import median_filter
+from laminoscan.reconstruction.filters.median import median_filter
 
 Way = Literal["fill", "combine", "fur"]
 _Mask = NDArray[np.bool_]
