@@ -11,8 +11,8 @@ from laminoscan.reconstruction.filters.variation import total_variation
 from laminoscan.volume import Grid
 
 EVERY_VIEWS = 20
-_LAST_WORD_VIEWS = 5
-_WEIGHT_PER_NOISE = 1.0
+_LAST_WORD_VIEWS = 8
+_WEIGHT_PER_NOISE = 0.7
 _EDGE_PER_NOISE = 1.0
 _TIME = 0.66  # squared voxels; the most that three steps can do
 
