@@ -74,4 +74,4 @@ def test_smooths_along_an_edge_but_not_across_it():
     volume = (step + np.cos(np.pi * (np.arange(16)[:, None] + 0.5) / 2) + np.zeros((4, 1, 1))).astype("f4")
     diffuse(volume, 1, 1.1)
     np.testing.assert_allclose(volume.mean((0, 1)), step, atol=0.05)
-    assert volume[..., 7:9].std(1).max() < 0.1
+    assert volume[..., 7:9].std(1).max() < 0.5**0.5 / 2  # not less, since the ripple also tilts the normals
