@@ -36,7 +36,7 @@ class Material:
 def drawn_material(values: Float32s, covered: Mask, drawing: Drawing, min_contrast: float) -> Material:
     """Departures from attenuation times occupancy, in the air too. `min_contrast` is a share of that attenuation."""
     occupancy, least, most = drawing.occupancy, drawing.least, drawing.most
-    sound = covered & (least >= 0.99 * drawing.fullest) & (least > 0)
+    sound = covered & drawing.core
     coarse = _coarse(values)
     level = _attenuation(coarse, _any_of_two_slices(sound))
     # However much of the part a hole takes up, it must not set the level or the noise.

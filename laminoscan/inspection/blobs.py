@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from laminoscan.geometry import Geometry
 from laminoscan.ground.arrays import Floats
+from laminoscan.inspection.background import Material
 from laminoscan.inspection.search import Peak, Scale
 from laminoscan.volume import Grid
 
@@ -41,13 +42,19 @@ def around(window: Window, margin: int, shape: tuple[int, ...]) -> Window:
 
 
 def find_blobs(
-    scales: list[Scale], columns: Scale, depth: float, grid: Grid, geometry: Geometry, on_scale: Callable[[int], None]
+    scales: list[Scale],
+    columns: Scale,
+    material: Material,
+    grid: Grid,
+    geometry: Geometry,
+    on_scale: Callable[[int], None],
 ) -> list[Blob]:
     """Finest scale first and strongest first, so that a defect is known before its artefacts are met.
 
-    `columns` are sums along z over the part's `depth` in voxels.
+    `columns` are sums along z over the part's depth.
     """
-    known = _Known(grid, geometry)
+    known, depth = _Known(grid, geometry), material.depth_voxels
+    solid = 0.75 * material.attenuation_per_mm  # counts, however noisy its place
     column_threshold = columns.sigmas * columns.noise_in(0)
     for done, scale in enumerate(scales):
         on_scale(done)
@@ -56,7 +63,9 @@ def find_blobs(
                 return known.blobs
             place = np.minimum((np.array(peak.index) + 0.5) * scale.step - 0.5, np.subtract(grid.shape, 1))
             y, x = int(place[1]), int(place[2])
-            if known.fills(place, peak.value):
+            gain = material.drawing.noise_gain(place, grid.shape) if material.drawing else 1
+            faint = gain > 1 and abs(peak.value) < min(gain * scale.sigmas * peak.noise, solid)
+            if faint or known.fills(place, peak.value):
                 continue
             smear = known.artefact_bound(place, scale.blur_voxels)
             if abs(peak.value) < smear + scale.sigmas * peak.noise:

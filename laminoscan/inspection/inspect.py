@@ -61,7 +61,7 @@ def inspect_volume(
 
     columns, wide_columns = _columns(material, COLUMN_SHARE * contrast * attenuation)
     scales = pyramid(material.departure, material.inspected, material.sound, contrast * attenuation)
-    blobs = find_blobs(scales, columns, depth, grid, geometry, lambda done: report(1 + done))
+    blobs = find_blobs(scales, columns, material, grid, geometry, lambda done: report(1 + done))
     if len(blobs) == MAX_BLOBS:
         doubts = (*doubts, f"the search stopped at {MAX_BLOBS} defects, so there may be more")
     report(_STEPS - 1)

@@ -17,7 +17,8 @@ def kind_of(blob: Blob, material: Material) -> DefectKind:
         return "pore" if blob.peak < 0 else "inclusion"
     occupancy, solid = np.broadcast_to(drawing.occupancy, shape), drawing.fullest / 2
     if blob.peak > 0:
-        inside = occupancy[round(blob.centre[0]), *blob.window][blob.footprint].mean() > solid
+        # An excess in the skin alone may have been pressed there from outside.
+        inside = np.broadcast_to(drawing.core, shape)[round(blob.centre[0]), *blob.window][blob.footprint].mean() > 0.25
         return "inclusion" if inside else "extra-material"
     lacking = -material.column_sums[blob.window][blob.footprint] / material.attenuation_per_mm
     if np.mean(lacking > 0.8 * np.broadcast_to(drawing.thickness, shape[1:])[blob.window][blob.footprint]) > 0.5:

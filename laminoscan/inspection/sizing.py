@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from laminoscan.inspection.background import Material
 from laminoscan.inspection.blobs import Blob, around, placed
+from laminoscan.inspection.drawing import SLACK_VOXELS
 from laminoscan.inspection.findings import Defect
 from laminoscan.inspection.kinds import kind_of
 from laminoscan.inspection.search import Scale
@@ -40,6 +41,8 @@ def measure(blobs: list[Blob], finest: Scale, grid: Grid, material: Material) ->
             diameter, error = _size_by_columns(blob, others, finest, material, diameter, error)
         elif blob.flat:
             error = diameter  # a thin dense layer and a thick faint one look alike
+        if kind.endswith("-material"):
+            error += SLACK_VOXELS  # its share within the walls' slack goes unseen
         if any(w.start == 0 or w.stop == n for w, n in zip(blob.window, grid.shape[1:], strict=True)):
             error += 0.26 * diameter  # as much again may lie beyond the face
         defects.append(

@@ -9,6 +9,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from laminoscan.inspection.findings import defect_noun
 from laminoscan.report.decisions import Decisions
 from laminoscan.report.markers import place_markers, place_tags
 from laminoscan.report.model import Report
@@ -42,6 +43,7 @@ def render_page(report: Report, volume: Volume | StoredVolume, decisions: Decisi
         further_reasons=reasons[_MOST_REASONS_IN_BANNER:],
         notes=[_without_scan_path(note, report) for note in report.scan.notes],
         kinds=Counter(defect.kind for defect in report.defects),
+        defect_noun=defect_noun,
         overview=overview,
         markers=markers,
         tags=place_tags(overview.frame, markers[:MOST_SLICED]),

@@ -42,7 +42,11 @@ def _reporting_problems(step: _Step[_P]) -> _Step[_P]:
 async def decide_defect(place: Place, result_folder: Path, defect_id: int, confirmed: bool) -> bool:
     report, decisions = await asyncio.to_thread(_read, result_folder)
     action = "Confirm" if confirmed else "Dismiss"
-    lines = [f"A {each.kind} of {each.diameter_mm:.3g} mm." for each in report.defects if each.id == defect_id]
+    lines = [
+        f"{each.kind.capitalize()}, {each.diameter_mm:.3g} mm across."
+        for each in report.defects
+        if each.id == defect_id
+    ]
     if earlier := decisions.defects.get(defect_id):
         lines.append(f"{earlier.name} {earlier.word} it: {earlier.reason}")
     if decisions.signed:
