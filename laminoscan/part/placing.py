@@ -6,7 +6,7 @@ import numpy as np
 
 from laminoscan.geometry.pose import Pose
 from laminoscan.ground.arrays import Floats
-from laminoscan.part.hardening import Curve, determined, envelope_weights, first_guess
+from laminoscan.part.hardening import Curve, determined, envelope_weights, first_guess, inverse
 from laminoscan.part.mesh import Mesh
 from laminoscan.part.samples import Samples
 
@@ -16,6 +16,8 @@ _EXPECTED_TURN_DEG = 5.0
 # Errors of neighbouring rays are alike, so the views weigh against the drawing as this many rays.
 _INDEPENDENT_RAYS = 300
 _EDGE_DOUBT_PX = 0.2
+# A motion counts as determined if its expected size changes the views by this much of the doubt in them.
+_LEAST_EFFECT_ROUGH, _LEAST_EFFECT = 0.08, 0.5
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Stage:
     blur_px: float
     tolerance_share: float  # of the largest value: how far off a ray still counts in full
     steps: int
+    bends: bool = False  # a curve that is free too early bends down to the voids
     allowance: bool = False
 
 
@@ -72,21 +75,22 @@ class Placing:
         nudges[_ALLOWANCE] = min(nudge_mm, self.most_allowance_mm)
         noise = samples.noise / max(2 * np.pi**0.5 * blur_px, 1)
         tolerance = np.hypot(stage.tolerance_share * samples.top, 3 * noise)
+        least_effect = _LEAST_EFFECT if stage.bends else _LEAST_EFFECT_ROUGH
         sloped_at, slopes = np.full(7, np.inf), np.empty(0)
         for _ in range(stage.steps):
             lengths = samples.lengths_mm(self.mesh)
             expected = samples.blurred(self.curve.reading(lengths), blur_px)
             if (np.abs(self._placement - sloped_at) > nudges).any():
                 sloped_at, slopes = self._placement, self._slopes(stage, nudges)
-            free = determined(lengths[samples.known > 0])
-            of_curve = samples.blurred(self.curve.slopes(lengths), blur_px).reshape(3, -1) * free[:, None]
+            free = determined(lengths[samples.known > 0]) * (1 if stage.bends else np.array([1, 1, 0, 0]))
+            of_curve = samples.blurred(self.curve.slopes(lengths), blur_px).reshape(4, -1) * free[:, None]
             # At an edge, binning and the detector's blur outweigh the noise.
             edges = sum(np.gradient(expected, axis=axis) ** 2 for axis in (1, 2) if expected.shape[axis] > 1)
             doubt = np.sqrt(tolerance**2 + _EDGE_DOUBT_PX**2 * edges).ravel()
             excess = (measured - expected).ravel()
-            weights = envelope_weights(excess / doubt) / doubt**2
-            weights *= _INDEPENDENT_RAYS / max(np.count_nonzero(expected > self.curve.air + tolerance), 10)
-            step = self._step(np.vstack([slopes, of_curve]), weights, excess)
+            weights = envelope_weights(excess / doubt, expected.ravel()) / doubt**2
+            weights *= _INDEPENDENT_RAYS / len(weights)
+            step = self._step(np.vstack([slopes, of_curve]), weights, excess, least_effect)
             step /= max(np.abs(step[:6] / nudges[:6]).max() / 6, 1)
             self._placement = self._placement + step[:7]
             self._placement[_ALLOWANCE] = np.clip(self.allowance_mm, -self.most_allowance_mm, self.most_allowance_mm)
@@ -107,19 +111,22 @@ class Placing:
             slopes.append(samples.blurred(ahead - back, stage.blur_px).ravel() / (2 * nudges[index]))
         return np.array(slopes)
 
-    def _step(self, slopes: Floats, weights: Floats, excess: Floats) -> Floats:
+    def _step(self, slopes: Floats, weights: Floats, excess: Floats, least_effect: float) -> Floats:
         """The change of placement and curve. What the views say too little about goes back to the drawing."""
         normal, pull = (slopes * weights) @ slopes.T, slopes @ (weights * excess)
-        if not self.curve.bend and (np.linalg.pinv(normal, 1e-12) @ pull)[-1] < 0:
-            normal[-1] = normal[:, -1] = pull[-1] = 0
+        drawing = np.concatenate([self._expected**-2, np.zeros(4)])
+        held, free = self.curve.bounded_step(normal + np.diag(drawing), pull)
+        held *= 1 - free
+        normal, pull = normal * np.outer(free, free), (pull - normal @ held) * free
         # The curve is free to follow, so it is eliminated first.
-        of_curve = np.linalg.pinv(normal[7:, 7:], 1e-12)
+        of_curve = inverse(normal[7:, 7:])
         follows = of_curve @ normal[7:, :7]
         information = normal[:7, :7] - normal[:7, 7:] @ follows
         target = pull[:7] - follows.T @ pull[7:] + information @ self._placement
         strengths, directions = np.linalg.eigh(information * np.outer(self._expected, self._expected))
-        trust = strengths**2 / (strengths**3 + 10).clip(1)  # 1 / strength, cut off smoothly where that is near 1
+        cutoff = _INDEPENDENT_RAYS * least_effect**2
+        trust = strengths**5 / (strengths**6 + cutoff**6)  # 1 / strength, falling smoothly to 0 below the cutoff
         placement = self._expected * (directions @ (trust * (directions.T @ (self._expected * target))))
         self.undetermined = (directions**2 @ (trust * strengths))[:6] < 0.5
         step = placement - self._placement
-        return np.concatenate([step, of_curve @ pull[7:] - follows @ step])
+        return held + np.concatenate([step, of_curve @ pull[7:] - follows @ step])

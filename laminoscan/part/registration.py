@@ -84,12 +84,11 @@ def _stages(samples: Samples) -> list[Stage]:
     coarse, middle = samples.coarsened(1000), samples.coarsened(4000)
     width = max(coarse.values.shape[1:])
     return [
-        Stage(coarse, max(width / 12, 1), 0.3, 10),
-        Stage(coarse, max(width / 30, 1), 0.1, 10),
-        Stage(middle, 1.2, 0.03, 12),
-        Stage(middle, 0.8, 0.01, 15, allowance=True),
-        Stage(samples, 0.8, 2 * CLOSEST_SHARE, 15, allowance=True),
-        Stage(samples, 0.7, CLOSEST_SHARE, 15, allowance=True),
+        Stage(coarse, max(width / 12, 1), 0.15, 10),
+        Stage(coarse, max(width / 30, 1), 0.06, 10),
+        Stage(middle, 1.2, 0.02, 12, bends=True),
+        Stage(middle, 0.8, 0.008, 12, bends=True, allowance=True),
+        Stage(samples, 0.7, CLOSEST_SHARE, 15, bends=True, allowance=True),
     ]
 
 
@@ -180,5 +179,5 @@ def _curve_note(curve: Curve, single_material: bool, longest_mm: float) -> str:
         return f"{note} Beam hardening is not corrected: the rays' lengths are too alike to give a curve."
     return (
         f"{note} The beam-hardening curve takes off {curve.air:z.3f} for air, "
-        f"and raises the longest ray, of {longest_mm:.3g} mm, by {curve.bend * curve.highest:.1%}."
+        f"and raises the longest ray, of {longest_mm:.3g} mm, by {curve.highest * (curve.square + curve.cube * curve.highest):.1%}."
     )

@@ -1,17 +1,17 @@
 """A few views of a scan, binned, against which a model is tried."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from laminoscan.geometry import Geometry, View
-from laminoscan.ground.arrays import Floats, Views
+from laminoscan.ground.arrays import Float32s, Floats, Views
 from laminoscan.ground.threads import in_threads
 from laminoscan.part.mesh import Mesh
 
-_PIXELS_A_VIEW = 16_000
-_RAYS = 120_000
+_PIXELS_A_VIEW = 10_000
+_RAYS = 50_000
 _LEAST_VIEWS, _MOST_VIEWS = 10, 40
 
 
@@ -19,6 +19,7 @@ _LEAST_VIEWS, _MOST_VIEWS = 10, 40
 class Samples:
     views: list[View]
     values: Floats  # (views, rows, columns), NaN where nothing was measured
+    _coverage: dict[float, Floats] = field(default_factory=dict)
 
     @classmethod
     def of(cls, views: Views, geometry: Geometry) -> "Samples":
@@ -62,20 +63,23 @@ class Samples:
 
     def blurred(self, images: Floats, sigma_px: float) -> Floats:
         """Only measured pixels take part, so that the scan and the model are blurred alike."""
-        down, across = (_gaussian(count, sigma_px) for count in images.shape[-2:])
-        total = down @ (np.nan_to_num(images) * self.known) @ across.T
-        return total / np.maximum(down @ self.known @ across.T, 1e-9)
+        if sigma_px not in self._coverage:
+            self._coverage[sigma_px] = np.maximum(_gaussian(self.known, sigma_px), 1e-9)
+        return _gaussian(np.where(self.known, images, 0), sigma_px) / self._coverage[sigma_px]
 
 
-def _gaussian(count: int, sigma_px: float) -> Floats:
-    """A matrix that blurs, and keeps only as many pixels as the blur leaves distinct."""
+def _gaussian(images: Floats, sigma_px: float) -> Floats:
+    """Keeps only as many pixels as the blur leaves distinct."""
+    from scipy.ndimage import gaussian_filter1d
+
     stride = max(int(sigma_px), 1)
-    centres = np.arange((count - 1) % stride / 2, count, stride)
-    weights = np.exp(-0.5 * np.minimum((centres[:, None] - np.arange(count)) / sigma_px, 12) ** 2)
-    return weights / weights.sum(axis=1, keepdims=True)
+    for _ in range(2):
+        images = gaussian_filter1d(images, sigma_px, mode="constant", truncate=3)
+        images = images[..., (images.shape[-1] - 1) % stride // 2 :: stride].swapaxes(-1, -2)
+    return images
 
 
-def _binned(view: View, image: Floats | np.ndarray, most_pixels: int) -> tuple[View, Floats]:
+def _binned(view: View, image: Floats | Float32s, most_pixels: int) -> tuple[View, Floats]:
     across = 1
     while max(view.rows // across, 1) * (view.columns // across) > most_pixels:
         across += 1
