@@ -37,7 +37,9 @@ class Level:
         self.prior = prior if own.shape == prior.grid.shape else Volume(resample(prior, own, beyond="nearest"), own)
         self.images = [rectify(*trio) for trio in zip(targets, views, self.views, strict=True)]
         self.targets = self._stacked(self.images, np.nan)
-        self.measured = np.isfinite(self.targets)
+        self.measured = np.isfinite(self.targets) & (
+            self.shadows(np.ones(grid.shape, np.float32)) > min(grid.voxel_mm) / 2
+        )
         self.targets[~self.measured] = 0
 
     def moved(self, pose: Pose) -> Float32s:

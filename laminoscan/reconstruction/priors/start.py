@@ -22,6 +22,7 @@ _STAGE = "Registering the start volume"
 _MOST_VIEWS = 12
 _COARSEST_VOXELS = 64
 _WIDEST_SEARCH_VOXELS = 256
+_SMALL_VOLUME_VOXELS = 1_000_000
 _CLEAR_SIGMAS = 5.0
 _FEWEST_CLEAR_RAYS = 30
 _LEAST_EXPLAINED = 0.6
@@ -105,7 +106,7 @@ def _levels(prior: Volume, geometry: Geometry, projector: Projector, rays: Seque
     images = [np.where(rays[index].gains > 0, rays[index].targets, np.float32(np.nan)) for index in chosen]
     grid, levels = projector.grid, list[Level]()
     while not levels or max(grid.shape) > _COARSEST_VOXELS:
-        if max(grid.shape) > _COARSEST_VOXELS:
+        if levels or grid.voxel_count > _SMALL_VOLUME_VOXELS:
             nz, ny, nx = (math.ceil(voxels / 2) for voxels in grid.shape)
             grid = reshaped(grid, (nz, ny, nx))
         levels.insert(0, level := Level(prior, few, grid, views, images))

@@ -7,7 +7,7 @@ from laminoscan.reconstruction.priors.weights import weights_from_volume
 
 PART = np.zeros((34, 50, 60), bool)
 PART[12:22, 12:38, 12:48] = True
-PART[:, 12:25, 29:32] = False  # a slot, which a closing bridges
+PART[..., 29:32] = False  # a gap, which a closing bridges
 
 
 def scanned(values, noise=0.08):
@@ -45,7 +45,7 @@ def test_a_plate_that_fills_the_volume_is_all_material():
 
 def test_light_material_beside_dense_is_kept():
     values = PART.astype(float)
-    values[13:21, 28:36, 14:46] = 30
+    values[13:21, 14:36, 14:27] = 30
     np.testing.assert_array_equal(weights_from_volume(scanned(values), "fill"), PART)
 
 
