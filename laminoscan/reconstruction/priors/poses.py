@@ -13,7 +13,7 @@ from laminoscan.volume import Grid
 _REACH_MM, _REACH_SHARE, REACH_DEG = 2.0, 0.2, 8.0
 _MOST_GUESSES = 4
 _MOST_STEPS = 12
-_SETTLED_VOXELS = 0.02
+_SETTLED_VOXELS, _STALE_VOXELS = 0.02, 1.0
 # Neighbouring rays share their noise after the band's filter.
 _RAYS_A_SAMPLE = 9
 # A motion that changes the shadows this much less than the clearest one shows only the voxels' own steps.
@@ -35,17 +35,18 @@ def refine(level: Level, pose: Pose, steps: int = _MOST_STEPS) -> Match:
     values = level.moved(pose)
     band = level.band(pose, values)
     seen, expected = band(level.targets), band(level.shadows(values))
-    free = np.eye(6)
-    if not steps:
-        return Match(pose, seen, expected, free)
-    # Central differences are blind to the blur that interpolation adds, so that draws the pose nowhere.
-    slopes = np.array([band(level.shadows(change)) for change in _changes(values, level.grid)])
+    free, slopes, sloped_at = np.eye(6), None, pose
     for _ in range(steps):
+        drift_mm = np.linalg.norm(motion_of(pose, level.grid) - motion_of(sloped_at, level.grid))
+        if slopes is None or drift_mm > _STALE_VOXELS * level.voxel_mm:
+            # Central differences are blind to the blur that interpolation adds, so that draws the pose nowhere.
+            slopes, sloped_at = np.array([band(level.shadows(change)) for change in _changes(values, level.grid)]), pose
         motion, free = _step(seen, expected, slopes, level.voxel_mm)
         pose = advanced(pose, motion, level.grid)
         if np.linalg.norm(motion) < _SETTLED_VOXELS * level.voxel_mm:
             break
-        expected = band(level.shadows(level.moved(pose)))
+        values = level.moved(pose)
+        expected = band(level.shadows(values))
     return Match(pose, seen, expected, free)
 
 
@@ -86,10 +87,10 @@ def _step(seen: Float32s, expected: Float32s, slopes: Float32s, voxel_mm: float)
     power = float(expected @ expected)
     if power < 1e-20:
         return np.zeros(6), np.eye(6)
-    # A drawing's attenuation is never quite that of the scan.
-    gain = np.float32(np.clip(float(seen @ expected) / power, 0.5, 2))
-    left = seen - gain * expected
     telling = expected**2 >= 0.99 * power / len(expected)
+    # A drawing's attenuation is never quite that of the scan.
+    gain = np.float32(np.clip(np.median(seen[telling] / expected[telling]), 0.5, 2))
+    left = seen - gain * expected
     spread = max(1.4826 * float(np.median(np.abs(left[telling]))), 1e-3 * math.sqrt(power / len(expected)))
     # Cauchy's weights: a defect that the prior lacks hardly pulls.
     weighted = slopes / (1 + (left / np.float32(2.4 * spread)) ** 2)
