@@ -92,7 +92,8 @@ def reconstruct(
     _keep_where(values, limits.weights, above=0)
     values.clip(limits.low, limits.high, out=values)
 
-    residuals = sart(values, projector, weighted_rays, limits, _schedule(settings, limits, grid), on_progress)
+    schedule = _schedule(settings, limits, grid, attenuation if settings.weights == "part" else 0)
+    residuals = sart(values, projector, weighted_rays, limits, schedule, on_progress)
     if settings.weights == "fur":
         _keep_where(values, limits.weights, above=0.99)
     restricted = limits.weights is not None or limits.low > 0 or limits.high < math.inf
@@ -166,11 +167,11 @@ def _keep_where(values: Float32s, weights: Float32s | None, above: float) -> Non
         values *= weights > above
 
 
-def _schedule(settings: ReconstructionSettings, limits: Limits, grid: Grid) -> Schedule:
+def _schedule(settings: ReconstructionSettings, limits: Limits, grid: Grid, drawn_per_mm: float) -> Schedule:
     schedule = Schedule(
         settings.iterations,
         settings.relaxation or RELAXATION,
-        smoothing(settings.filter, bool(settings.two_levels), limits, grid),
+        smoothing(settings.filter, bool(settings.two_levels), limits, grid, drawn_per_mm),
         settings.filter.every_views or EVERY_VIEWS,
     )
     return replace(schedule, momentum=_MOMENTUM) if settings.two_levels else schedule

@@ -111,7 +111,10 @@ def test_our_own_fault_shows_a_traceback_only_on_request(call, monkeypatch):
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_stopped_demo_leaves_nothing(call, monkeypatch, stop):
     monkeypatch.setattr("laminoscan.cli.progress.say", lambda line: signal.raise_signal(stop))
+    # A shell starts background jobs with Ctrl-C ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     status, _, err = call("demo")
+    signal.signal(signal.SIGINT, previous)
     assert (status, "Stopped" in err, list(Path().iterdir())) == (130, True, [])
 
 

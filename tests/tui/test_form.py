@@ -60,7 +60,8 @@ def stored(editor):
 async def test_new_settings_can_be_edited_and_only_those_set_are_written(tmp_path):
     async with LaminoscanApp(tmp_path).run_test() as pilot:
         editor = await opened(pilot, "# mine\nformat = 1\n")
-        assert all(text in screen_text(pilot.app) for text in ("2 (default)", "How deep [really].", "ü [b].toml"))
+        texts = "2 (default)", "How deep [really].", "ü [b].toml"
+        await until(pilot, lambda: all(text in screen_text(pilot.app) for text in texts))
         assert not editor.form.dirty
         await pilot.press("0")
         await until(pilot, lambda: "above 0" in screen_text(pilot.app), 60)

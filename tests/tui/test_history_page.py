@@ -9,7 +9,7 @@ from tests.tui.driving import in_event_loop, screen_text, until
 
 
 async def shown(pilot, text):
-    await until(pilot, lambda: text in screen_text(pilot.app), 15)
+    await until(pilot, lambda: text in screen_text(pilot.app))
 
 
 @in_event_loop
@@ -38,7 +38,7 @@ async def test_results_appear_are_filtered_and_keep_the_cursor(tmp_path, monkeyp
 @in_event_loop
 async def test_signing_against_the_verdict_asks_and_is_exported(tmp_path):
     result = write_result(tmp_path / "results" / "Tür [b]", with_volume=True)
-    remember("operator", "Ö")
+    remember("name", "Ö")
     app = LaminoscanApp(tmp_path)
     async with app.run_test(size=(80, 24)) as pilot:
         await app.open_page("results")
@@ -52,10 +52,10 @@ async def test_signing_against_the_verdict_asks_and_is_exported(tmp_path):
         await shown(pilot, "Your name")
         await pilot.press("o", "k", "shift+tab", "A", "enter", "enter")
         await shown(pilot, "✓ ACCEPT against")
-        assert (read_decisions(result).signature.reason, preference("operator")) == ("ok", "A")
+        assert (read_decisions(result).signature.reason, preference("name")) == ("ok", "A")
         await pilot.press("x")
         await shown(pilot, "File or folder")
         await pilot.press("enter")
         path = tmp_path / "exports" / "Tür [b]-report.html"
-        await until(pilot, path.exists, 15)
+        await until(pilot, path.exists)
         assert "Against the automatic verdict" in path.read_text(encoding="utf-8")
