@@ -56,7 +56,8 @@ class Curve:
 
     def stepped(self, step: Floats) -> "Curve":
         """Changed in the order of `slopes`."""
-        attenuation, air, square, cube = ((*step, self.attenuation_per_mm, self.air, self.square, self.cube)).tolist()
+        now = np.array([self.attenuation_per_mm, self.air, self.square, self.cube])
+        attenuation, air, square, cube = (now + step).tolist()
         return Curve(max(attenuation, self.attenuation_per_mm / 2), air, max(square, 0.0), max(cube, 0.0))
 
     def bounded_step(self, normal: Floats, pull: Floats) -> tuple[Floats, Floats]:

@@ -113,13 +113,13 @@ def _match(placing: Placing, samples: Samples) -> _Match:
     top = samples.top - curve.air
     faint = 0.04 * top + samples.noise
     in_model, in_view = expected > 3 * faint, measured > 3 * faint
-    count = max(np.count_nonzero(in_model | in_view), 1)
+    count = max(int((in_model | in_view).sum()), 1)
     errors = np.abs(curve.straighten(samples.values) / curve.attenuation_per_mm - lengths)[known & (lengths > 1e-6)]
     return _Match(
-        matching=np.count_nonzero(in_model & (np.abs(measured - expected) < faint)) / count,
-        missing=np.count_nonzero(in_model & (measured < faint)) / count,
-        surplus=np.count_nonzero(in_view & (expected < faint)) / count,
-        denser=np.count_nonzero(measured > expected + 3 * faint) / count,
+        matching=float(np.count_nonzero(in_model & (np.abs(measured - expected) < faint))) / count,
+        missing=float(np.count_nonzero(in_model & (measured < faint))) / count,
+        surplus=float(np.count_nonzero(in_view & (expected < faint))) / count,
+        denser=float(np.count_nonzero(measured > expected + 3 * faint)) / count,
         misfit_mm=float(np.median(errors)) if errors.size else np.inf,
     )
 
@@ -177,7 +177,8 @@ def _curve_note(curve: Curve, single_material: bool, longest_mm: float) -> str:
     note = f"The material attenuates {curve.attenuation_per_mm:.4g} per mm."
     if curve.is_identity:
         return f"{note} Beam hardening is not corrected: the rays' lengths are too alike to give a curve."
+    rise = curve.highest * (curve.square + curve.cube * curve.highest)
     return (
         f"{note} The beam-hardening curve takes off {curve.air:z.3f} for air, "
-        f"and raises the longest ray, of {longest_mm:.3g} mm, by {curve.highest * (curve.square + curve.cube * curve.highest):.1%}."
+        f"and raises the longest ray, of {longest_mm:.3g} mm, by {rise:.1%}."
     )
