@@ -138,7 +138,7 @@ def fit_curve(lengths_mm: ArrayLike, measured: ArrayLike, *, straight: bool = Fa
         expected = curve.reading(lengths)
         excess = values - expected
         weights = envelope_weights(excess / np.hypot(share * top, 3 * noise), expected)
-        slopes = curve.slopes(lengths) * (free if share < 0.03 else [1, 0, 0, 0] * free)[:, None]
+        slopes = curve.slopes(lengths) * (free if share < 0.03 else np.array([1.0, 0, 0, 0]))[:, None]
         curve = curve.stepped(curve.bounded_step((slopes * weights) @ slopes.T, slopes @ (weights * excess))[0])
     return curve.ending_at(lengths[-1])
 

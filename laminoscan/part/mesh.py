@@ -44,7 +44,8 @@ class Mesh:
         terms = np.column_stack([normals, (normals[:, :, None] * normals[:, None]).reshape(-1, 9)])
         count, owners = len(self.vertices_mm), self.faces.ravel()
         sums = np.column_stack([np.bincount(owners, term.repeat(3), count) for term in terms.T])
-        return np.linalg.solve(sums[:, 3:].reshape(-1, 3, 3) + 0.003 * np.eye(3), sums[:, :3, None])[..., 0]
+        steps = np.linalg.solve(sums[:, 3:].reshape(-1, 3, 3) + 0.003 * np.eye(3), sums[:, :3, None])[..., 0]
+        return np.asarray(steps, np.float64)
 
     def occupancy(self, grid: Grid) -> Float32s:
         z, y, x = grid.index(self.vertices_mm).T

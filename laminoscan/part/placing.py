@@ -100,7 +100,8 @@ class Placing:
 
     def _slopes(self, stage: Stage, nudges: Floats) -> Floats:
         """(7, rays), by central differences: unlike derivatives, these see a wall that rays run along."""
-        samples, slopes = stage.samples, []
+        samples = stage.samples
+        slopes: list[Floats] = []
         for index, nudge in enumerate(np.diag(nudges)):
             if index == _ALLOWANCE and not stage.allowance:
                 slopes.append(np.zeros_like(slopes[0]))

@@ -58,7 +58,7 @@ def register_model(
         )
     stages = _stages(samples)
     placing = _placed(mesh, stages, on_progress)
-    match = placing and _match(placing, samples)
+    match = _match(placing, samples) if placing else None
     if not (placing and match and match.holds(single_material)):
         raise InputError(_why_not(mesh, stages, match, single_material))
     known = samples.known > 0
