@@ -96,7 +96,9 @@ def _columns(material: Material, floor: float) -> tuple[Scale, Scale]:
     """The mean along z, as a volume of one slice: sharp, and blurred to show what is wide and faint."""
     means = material.column_sums[None] / np.float32(material.depth_voxels)
     inspected = np.asarray(material.inspected.any(0, keepdims=True))
-    sound = material.sound.any(0, keepdims=True) & (~material.drawing.walls if material.drawing else True)
+    sound = np.asarray(material.sound.any(0, keepdims=True))
+    if material.drawing:
+        sound &= ~material.drawing.walls
     blurred = ndimage.gaussian_filter(means, (0, 2, 2))
     return Scale(means, inspected, sound, 1, floor), Scale(blurred, inspected, sound, 1, floor)
 
