@@ -36,7 +36,7 @@ class Slab:
         heights = np.subtract(z[:, None, None], middles, dtype=np.float32) / np.float32(grid.voxel_mm[2])
         half = np.float32(self.thickness_mm / 2 / self.normal[2] / grid.voxel_mm[2])
         np.subtract(half + 0.5, np.abs(heights, out=heights), out=heights)
-        return heights.clip(0, min(2 * half, 1), out=heights).round(4, out=heights)
+        return heights.clip(0, min(2 * float(half), 1), out=heights).round(4, out=heights)
 
     def chords_mm(self, view: View) -> Float32s:
         columns, rows = np.arange(view.columns, dtype=np.float32), np.arange(view.rows, dtype=np.float32)[:, None]

@@ -35,7 +35,7 @@ class Course:
         self.finished = count >= (self._iterations or _MOST) or not (self._iterations or moving or falling)
         if self._before is not None and not self.finished:
             limits, before = self._limits, self._before
-            numbers = np.float32([self._momentum, limits.low, limits.high])
+            numbers = np.array([self._momentum, limits.low, limits.high], np.float32)
             split(lambda a, b: _carry_on(self._volume[a:b].ravel(), before[a:b].ravel(), *numbers), len(before))
 
     def _still_flipping(self, before: Float32s) -> bool:

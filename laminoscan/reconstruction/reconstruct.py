@@ -145,7 +145,7 @@ def _weights(
         weights = weights_from_volume(spare, settings.weights)
     else:
         return None
-    return np.require(np.broadcast_to(weights, spare.shape), np.float32, "CW") if weights.min() < 1 else None
+    return np.require(np.broadcast_to(weights, spare.shape), np.float32, ["C", "W"]) if weights.min() < 1 else None
 
 
 def _within_weights(

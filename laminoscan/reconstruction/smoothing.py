@@ -35,7 +35,7 @@ def smoothing(
     masked = limits.weights is not None
     drawn = np.float32(drawn_per_mm if masked else 0)
     middle, pull = ((limits.low + limits.high) / 2, _PULL) if two_levels else (0, 0)
-    numbers = np.float32([drawn, middle, pull, limits.low, limits.high])
+    numbers = np.array([drawn, middle, pull, limits.low, limits.high], np.float32)
 
     def step(volume: Float32s) -> None:
         weights = volume if limits.weights is None else limits.weights
