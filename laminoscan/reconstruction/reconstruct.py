@@ -97,7 +97,7 @@ def reconstruct(
     if settings.weights == "fur":
         _keep_where(values, limits.weights, above=0.99)
     restricted = limits.weights is not None or limits.low > 0 or limits.high < math.inf
-    flattering = settings.start_volume or settings.filter.kind in ("diffusion", "total-variation")
+    flattering = settings.start_volume or settings.filter.kind != "none"
     if (restricted or flattering) if for_inspection else (restricted and not asked.sets_limits):
         residuals += sart(values, projector, rays, Limits(min(limits.low, 0)), _LAST_LOOK, on_progress)
         known.notes.append("A last iteration ran free of weights, upper bound and filter, so that none hides a defect.")

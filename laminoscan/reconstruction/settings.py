@@ -64,17 +64,16 @@ class ReconstructionSettings(Settings):
         """With the defaults that depend on the part filled in."""
         known_material = part.single_material and part.has_shape
         bounds = self.bounds or ("material" if known_material else "positive")
-        kind = self.filter.kind or ("total-variation" if bounds == "material" else "median")
         weights = self.weights or ("part" if part.model or known_material else "none")
         defaults: dict[str, Any] = {
             "roi_correction": part.has_shape,
             "bounds": bounds,
-            "two_levels": bounds == "material" and kind == "total-variation",
+            "two_levels": bounds == "material" and self.filter.kind == "total-variation",
             "weights": weights,
             "ray_length_correction": "none" if weights == "none" else "weighted",
         }
         changes = {key: value for key, value in defaults.items() if getattr(self, key) is None}
-        full = self.model_copy(update=changes | {"filter": self.filter.model_copy(update={"kind": kind})})
+        full = self.model_copy(update=changes)
         full._refuse_what_cannot_be_honoured(part)
         return full
 

@@ -29,7 +29,7 @@ def smoothing(
 
     Only departures from that part are smoothed, so its edges stay as drawn.
     """
-    smooth = make_filter(settings.kind or "none", settings.strength, grid)
+    smooth = make_filter(settings.kind, settings.strength, grid)
     if not two_levels and (smooth is None or limits.weights is None):
         return smooth
     masked = limits.weights is not None

@@ -12,9 +12,9 @@ FilterKind = Literal["none", "median", "diffusion", "total-variation"]
 class FilterSettings(Settings):
     """A filter applied to the volume between SART's updates."""
 
-    kind: FilterKind | None = Field(
-        None,
-        description="A 3 x 3 x 3 median, edge-enhancing diffusion or total variation. Left out, it suits the part.",
+    kind: FilterKind = Field(
+        "total-variation",
+        description="A 3 x 3 x 3 median, edge-enhancing diffusion, or total variation, which keeps small defects best.",
     )
     every_views: int | None = Field(
         None, ge=1, description="Views between two passes of the filter. Left out, it suits the filter."
