@@ -8,6 +8,7 @@ from laminoscan.geometry.file import trajectory_table
 from laminoscan.ground.atomic import new_file, new_folder
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
 from laminoscan.plan import Plan, plan_run
+from laminoscan.projector.choice import Backend
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.reconstruction.reconstruct import Reconstruction, reconstruct
 from laminoscan.scan import Scan, open_scan
@@ -23,9 +24,15 @@ class Result:
     report: "Report"
 
 
-def check(loaded: LoadedRecipe, scan_path: Path | None = None, on_progress: OnProgress = ignore_progress) -> Plan:
+def check(
+    loaded: LoadedRecipe,
+    scan_path: Path | None = None,
+    on_progress: OnProgress = ignore_progress,
+    *,
+    memory_bytes: int | None = None,
+) -> Plan:
     """Raise the `InputError` that a run would, reading every view but computing nothing."""
-    plan = plan_run(loaded)
+    plan = plan_run(loaded, memory_bytes)
     if scan_path is None:
         return plan
     scan = _open(loaded, scan_path)
@@ -36,28 +43,40 @@ def check(loaded: LoadedRecipe, scan_path: Path | None = None, on_progress: OnPr
 
 
 def reconstruct_scan(
-    loaded: LoadedRecipe, scan_path: Path, out_file: Path, on_progress: OnProgress = ignore_progress
+    loaded: LoadedRecipe,
+    scan_path: Path,
+    out_file: Path,
+    on_progress: OnProgress = ignore_progress,
+    *,
+    backend: Backend = "auto",
+    memory_bytes: int | None = None,
 ) -> Path:
     """Write the scan's volume to a new file."""
-    plan_run(loaded)
+    plan_run(loaded, memory_bytes)
     scan = _open(loaded, scan_path)
     with new_file(out_file) as temporary:
-        write_volume(temporary, _reconstruct(loaded, scan, on_progress, for_inspection=False).volume)
+        write_volume(temporary, _reconstruct(loaded, scan, on_progress, backend, for_inspection=False).volume)
     return out_file
 
 
 def inspect_scan(
-    loaded: LoadedRecipe, scan_path: Path, out_folder: Path, on_progress: OnProgress = ignore_progress
+    loaded: LoadedRecipe,
+    scan_path: Path,
+    out_folder: Path,
+    on_progress: OnProgress = ignore_progress,
+    *,
+    backend: Backend = "auto",
+    memory_bytes: int | None = None,
 ) -> Result:
     """Judge a scan, and write its result to a new folder in `out_folder`."""
     from laminoscan.inspection.inspect import inspect_volume
     from laminoscan.report.model import make_report
     from laminoscan.report.write import write_reports
 
-    plan_run(loaded)
+    plan_run(loaded, memory_bytes)
     recipe, scan = loaded.recipe, _open(loaded, scan_path)
     with new_folder(out_folder, scan.name) as folder:
-        done = _reconstruct(loaded, scan, on_progress, for_inspection=True)
+        done = _reconstruct(loaded, scan, on_progress, backend, for_inspection=True)
         findings = inspect_volume(
             done.volume,
             loaded.geometry,
@@ -88,7 +107,9 @@ def _open(loaded: LoadedRecipe, scan_path: Path) -> Scan:
     return open_scan(scan_path, loaded.recipe.scan, len(loaded.geometry), loaded.geometry.detector_shape)
 
 
-def _reconstruct(loaded: LoadedRecipe, scan: Scan, on_progress: OnProgress, *, for_inspection: bool) -> Reconstruction:
+def _reconstruct(
+    loaded: LoadedRecipe, scan: Scan, on_progress: OnProgress, backend: Backend, *, for_inspection: bool
+) -> Reconstruction:
     recipe = loaded.recipe
     return reconstruct(
         scan,
@@ -98,4 +119,5 @@ def _reconstruct(loaded: LoadedRecipe, scan: Scan, on_progress: OnProgress, *, f
         recipe.part,
         on_progress,
         for_inspection=for_inspection,
+        backend=backend,
     )

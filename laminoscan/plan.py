@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-import psutil
 
 from laminoscan.errors import InputError, naming
 from laminoscan.geometry.coverage import coverage
+from laminoscan.ground.memory import memory_budget
 from laminoscan.inspection.region import well_covered
 from laminoscan.part.slab import Slab
 from laminoscan.projector.frames import frame_for
@@ -30,13 +30,13 @@ class Plan:
     notes: tuple[str, ...]
 
 
-def plan_run(loaded: LoadedRecipe) -> Plan:
+def plan_run(loaded: LoadedRecipe, memory_bytes: int | None = None) -> Plan:
     """Raises `InputError` for a run that cannot succeed."""
     with naming(loaded.path):
-        return _plan(loaded)
+        return _plan(loaded, memory_budget(memory_bytes))
 
 
-def _plan(loaded: LoadedRecipe) -> Plan:
+def _plan(loaded: LoadedRecipe, available_bytes: int) -> Plan:
     geometry, grid = loaded.geometry, loaded.grid
     settings = loaded.recipe.reconstruction.resolved(loaded.recipe.part)
     thickness_mm = loaded.recipe.part.thickness_mm
@@ -55,7 +55,6 @@ def _plan(loaded: LoadedRecipe) -> Plan:
     voxel_bytes = _BYTES_A_VOXEL + 4 * (weighted + bool(settings.start_volume))
     ray_bytes = _BYTES_A_RAY + 4 * weighted
     memory_bytes = int(_PROGRAM_BYTES + voxel_bytes * grid.voxel_count + ray_bytes * rays)
-    available_bytes = psutil.virtual_memory().available
     if memory_bytes > available_bytes:
         raise InputError(
             f"a volume of {' x '.join(map(str, grid.shape[::-1]))} voxels needs {memory_bytes / 1e9:,.1f} GB, "

@@ -12,7 +12,7 @@ from laminoscan.ground.arrays import Float32s, Views
 from laminoscan.ground.progress import OnProgress, ignore_progress
 from laminoscan.ground.simd import aligned_zeros
 from laminoscan.part import PartSettings, Shape
-from laminoscan.projector.cpu import CpuProjector
+from laminoscan.projector.choice import Backend, make_projector
 from laminoscan.projector.protocol import Limits, Projector
 from laminoscan.reconstruction.filters.choice import EVERY_VIEWS
 from laminoscan.reconstruction.filters.median import median_filter
@@ -64,6 +64,7 @@ def reconstruct(
     on_progress: OnProgress = ignore_progress,
     *,
     for_inspection: bool = False,
+    backend: Backend = "auto",
 ) -> Reconstruction:
     """Attenuation in 1/mm from line integrals, (rows, columns) a view, in which NaN marks an unmeasured pixel.
 
@@ -73,7 +74,7 @@ def reconstruct(
     if len(views) != len(geometry):
         raise InputError(f"There are {len(views)} views, but the geometry has {len(geometry)}. Give one for each.")
     asked, settings = settings, settings.resolved(part)
-    projector = CpuProjector(geometry, grid)
+    projector = make_projector(geometry, grid, backend)
     images = read_views(views, projector, on_progress)
     known = Knowledge(part, views, geometry, projector, on_progress)
     known.straighten(images)
