@@ -9,6 +9,7 @@ from scipy import ndimage
 from laminoscan.ground.arrays import Float32s, Floats
 from laminoscan.ground.threads import in_threads, split
 from laminoscan.inspection.drawing import Drawing
+from laminoscan.inspection.region import Core
 from laminoscan.inspection.tiles import Tiles, halved, smooth
 
 Mask = NDArray[np.bool_]
@@ -27,13 +28,12 @@ class Material:
     withheld: Float32s  # (y, x): what the slack at the faces took from each column
     attenuation_per_mm: float
     depth_voxels: float  # of the part, where it is thickest
-    inspected_voxels: float  # of the part
-    uninspected_percent: float
-    air_percent: float = 0.0  # of the volume, where the part's outline was guessed
+    inspected_voxels: float  # of the part, in the core
+    part_voxels: float  # in the core
     drawing: Drawing | None = None
 
 
-def drawn_material(values: Float32s, covered: Mask, drawing: Drawing, min_contrast: float) -> Material:
+def drawn_material(values: Float32s, covered: Mask, drawing: Drawing, min_contrast: float, core: Core) -> Material:
     """Departures from attenuation times occupancy, in the air too. `min_contrast` is a share of that attenuation."""
     occupancy, least, most = drawing.occupancy, drawing.least, drawing.most
     sound = covered & drawing.core
@@ -64,15 +64,25 @@ def drawn_material(values: Float32s, covered: Mask, drawing: Drawing, min_contra
 
     withheld = np.sum(split(subtract, len(values)), axis=0) * ~drawing.walls
     sums = drawing.levelled(departure.sum(0) + withheld, np.asarray(covered.any(0)), attenuation)
-    searchable = drawing.searchable()
-    seen = float(sum(in_threads(lambda z: float((searchable[z] * covered[z]).sum()), range(len(values)))))
-    whole = float(drawing.thickness.mean(dtype=np.float64)) * values[0].size
-    uninspected = max(round(100 * (1 - seen / whole), 3), 0.0) if whole else 100.0
+    seen = _sum_within(drawing.searchable(), covered, core)
+    whole = _sum_within(occupancy, np.broadcast_to(True, values.shape), core)
     depth = float(drawing.thickness.max())
-    return Material(departure, covered, sound, sums, withheld, attenuation, depth, seen, uninspected, drawing=drawing)
+    return Material(departure, covered, sound, sums, withheld, attenuation, depth, seen, whole, drawing)
 
 
-def guessed_material(values: Float32s, inspected: Mask, min_contrast: float) -> Material:
+def _sum_within(shares: Float32s, where: Mask, core: Core) -> float:
+    """`shares` may have length 1 along y and x."""
+    even, shares, where = shares[0].size == 1, np.broadcast_to(shares, where.shape)[core], where[core]
+
+    def in_slice(z: int) -> float:
+        if even:
+            return float(shares[z, 0, 0]) * (np.count_nonzero(where[z]) if any(where.strides) else where[z].size)
+        return float((shares[z] * where[z]).sum())
+
+    return float(sum(in_threads(in_slice, range(len(where)))))
+
+
+def guessed_material(values: Float32s, inspected: Mask, min_contrast: float, core: Core) -> Material:
     """For a part of unknown shape, whose outline is taken from the volume. The air is struck from `inspected`."""
     coarse, covered = _coarse(values), _any_of_two_slices(inspected)
     attenuation = _attenuation(coarse, covered)
@@ -84,13 +94,13 @@ def guessed_material(values: Float32s, inspected: Mask, min_contrast: float) -> 
             level = attenuation
         body = _spanned((coarse[z // 2] > level / 2) | ~covered[z // 2])
         if body.all():
-            return inspected[z].size
+            return inspected[z][core[1:]].size
         body = _doubled(body, values.shape)
         inspected[z] &= ndimage.minimum_filter(body, 2 * RIM_VOXELS + 1, mode="nearest")
-        return int(np.count_nonzero(body))
+        return int(np.count_nonzero(body[core[1:]]))
 
-    whole = sum(in_threads(keep_material, range(len(values))))
-    seen = int(np.count_nonzero(inspected))
+    whole = sum(in_threads(keep_material, range(len(values)))[core[0]])
+    seen = int(np.count_nonzero(inspected[core]))
     departure = np.zeros(values.shape, np.float32)
     if seen:
         tiles = Tiles(values.shape)
@@ -104,10 +114,7 @@ def guessed_material(values: Float32s, inspected: Mask, min_contrast: float) -> 
 
         in_threads(subtract, range(len(values)))
     sums, depth = departure.sum(0), int(inspected.any(axis=(1, 2)).sum())
-    uninspected, air = 100 * (1 - seen / whole) if whole else 100.0, 100 * (1 - whole / values.size)
-    return Material(
-        departure, inspected, inspected, sums, np.zeros_like(sums), attenuation, depth, seen, uninspected, air
-    )
+    return Material(departure, inspected, inspected, sums, np.zeros_like(sums), attenuation, depth, seen, whole)
 
 
 def _coarse(values: Float32s) -> Float32s:

@@ -12,15 +12,18 @@ from laminoscan.geometry.coverage import coverage
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
 from laminoscan.inspection.background import COLUMN_SHARE, Material, drawn_material, guessed_material
 from laminoscan.inspection.blobs import MAX_BLOBS, find_blobs, with_flat_defects
+from laminoscan.inspection.conclusion import Examined, conclude
 from laminoscan.inspection.drawing import Drawing
 from laminoscan.inspection.findings import Defect, Findings
-from laminoscan.inspection.region import well_covered
+from laminoscan.inspection.region import EVERYTHING, Core, best_coverage, well_covered
 from laminoscan.inspection.search import Scale, measured_share, pyramid, smallest_visible_voxels
 from laminoscan.inspection.settings import DetectionSettings, Rule
 from laminoscan.inspection.sizing import measure
-from laminoscan.inspection.verdict import Reach, judge
+from laminoscan.inspection.tiles import halved
 from laminoscan.part import Shape
-from laminoscan.volume import Volume
+from laminoscan.volume import Grid, Volume
+
+__all__ = ["Examined", "best_coverage", "conclude", "examine", "inspect_volume"]
 
 MIN_LINE_INTEGRAL = 0.005  # a tube's drift alone darkens a view by this much
 _STEPS = 6
@@ -41,6 +44,24 @@ def inspect_volume(
     `geometry` is the scan's; it gives the coverage and the directions of a defect's smear. Each of the `doubts`, a
     sentence from an earlier step, bars acceptance and appears among the reasons. `volume` is left as it is.
     """
+    whole = examine(volume, geometry, shape=shape, detection=detection, on_progress=on_progress)
+    return conclude([whole], detection=detection, rules=rules, doubts=doubts)
+
+
+def examine(
+    volume: Volume,
+    geometry: Geometry,
+    *,
+    shape: Shape | None = None,
+    detection: DetectionSettings = DetectionSettings(),
+    core: Core = EVERYTHING,
+    best_count: int | None = None,
+    on_progress: OnProgress = ignore_progress,
+) -> Examined:
+    """Search one tile, and keep what belongs to its `core`. `conclude` joins the tiles.
+
+    Give every tile the same `best_count`, from `best_coverage` of the whole grid.
+    """
 
     def report(done: int) -> None:
         on_progress(Progress("Inspecting", done, _STEPS))
@@ -49,15 +70,21 @@ def inspect_volume(
     if not (np.isfinite(volume.values.min()) and np.isfinite(volume.values.max())):
         raise InputError("The volume holds values that are no finite numbers. Reconstruct it again.")
     grid, contrast = volume.grid, detection.min_contrast_percent / 100
-    covered = well_covered(coverage(geometry, grid), len(geometry))
+    covered = well_covered(coverage(geometry, grid), len(geometry), best_count)
     if shape is None:
-        material = guessed_material(volume.values, covered, contrast)
+        material = guessed_material(volume.values, covered, contrast, core)
     else:
-        material = drawn_material(volume.values, covered, Drawing(shape, grid), contrast)
+        material = drawn_material(volume.values, covered, Drawing(shape, grid), contrast, core)
     attenuation, depth = material.attenuation_per_mm, material.depth_voxels
+    voxel_mm3 = math.prod(grid.voxel_mm)
+    core_mm3, part_mm3 = covered[core].size * voxel_mm3, material.part_voxels * voxel_mm3
+    doubts: tuple[str, ...] = ()
     if not material.inspected_voxels or attenuation * depth * grid.voxel_mm[2] < MIN_LINE_INTEGRAL:
         report(_STEPS)
-        return _nothing_seen(attenuation, doubts)
+        if shape is not None and material.inspected_voxels:
+            doubts = ("a tile of the volume shows no material where the shape has some",)
+        densest = float(halved(volume.values[core] * covered[core]).max())
+        return Examined(core_mm3, part_mm3, attenuation_per_mm=attenuation, doubts=doubts, unsearched_per_mm=densest)
 
     columns, wide_columns = _columns(material, COLUMN_SHARE * contrast * attenuation)
     scales = pyramid(material.departure, material.inspected, material.sound, contrast * attenuation)
@@ -66,29 +93,24 @@ def inspect_volume(
         doubts = (*doubts, f"the search stopped at {MAX_BLOBS} defects, so there may be more")
     report(_STEPS - 1)
     blobs = with_flat_defects(blobs, scales[0], wide_columns, attenuation, depth)
-    defects = _listed(measure(blobs, scales[0], grid, material), detection)
+    defects = measure(blobs, scales[0], grid, material)
 
     voxel_mm = max(grid.voxel_mm)
     pore_contrast = attenuation * measured_share(geometry, grid.centre_mm)
     smallest = smallest_visible_voxels(scales, pore_contrast, depth * grid.voxel_mm[2] / voxel_mm)
     if smallest is None and shape is None:
         doubts = (*doubts, "the material does not come out even; give [part] thickness_mm or model")
-    reach = Reach(
-        smallest_visible_mm=smallest and smallest * voxel_mm,
-        uninspected_percent=material.uninspected_percent,
-        inspected_mm3=material.inspected_voxels * math.prod(grid.voxel_mm),
-        air_percent=material.air_percent,
-    )
-    verdict, reasons = judge(defects, reach, detection, rules, doubts)
     report(_STEPS)
-    return Findings(
-        verdict=verdict,
-        reasons=reasons,
-        defects=defects,
-        uninspected_percent=reach.uninspected_percent,
+    return Examined(
+        core_mm3=core_mm3,
+        part_mm3=part_mm3,
+        inspected_mm3=material.inspected_voxels * voxel_mm3,
+        air_mm3=core_mm3 - part_mm3 if shape is None else 0.0,
         attenuation_per_mm=attenuation,
         noise_per_mm=scales[0].typical_noise(),
-        smallest_visible_mm=reach.smallest_visible_mm,
+        smallest_visible_mm=smallest and smallest * voxel_mm,
+        defects=tuple(defect for defect in defects if _claimed(defect, grid, core)),
+        doubts=doubts,
     )
 
 
@@ -103,19 +125,9 @@ def _columns(material: Material, floor: float) -> tuple[Scale, Scale]:
     return Scale(means, inspected, sound, 1, floor), Scale(blurred, inspected, sound, 1, floor)
 
 
-def _listed(defects: list[Defect], detection: DetectionSettings) -> tuple[Defect, ...]:
-    """Those that may be as large as `min_diameter_mm`, numbered."""
-    kept = [d for d in defects if d.diameter_mm + d.diameter_uncertainty_mm >= detection.min_diameter_mm]
-    return tuple(defect.model_copy(update={"id": number}) for number, defect in enumerate(kept, 1))
-
-
-def _nothing_seen(attenuation: float, doubts: Sequence[str]) -> Findings:
-    return Findings(
-        verdict="review",
-        reasons=("no material was found where enough views saw the volume; is the part in the beam?", *doubts),
-        defects=(),
-        uninspected_percent=100,
-        attenuation_per_mm=attenuation,
-        noise_per_mm=0,
-        smallest_visible_mm=None,
-    )
+def _claimed(defect: Defect, grid: Grid, core: Core) -> bool:
+    """Two tiles place a defect on their seam a little differently, so both claim it, lest neither should."""
+    low, high = np.array([span.indices(count)[:2] for span, count in zip(core, grid.shape, strict=True)]).T - 0.5
+    play = 1 + np.divide(defect.extent_mm, grid.voxel_mm)[::-1] / 4
+    place = grid.index(np.array(defect.centre_mm))
+    return bool(((place >= low - play) & (place <= high + play)).all())

@@ -23,7 +23,7 @@ def _diameter(voxels: float) -> float:
 
 
 def measure(blobs: list[Blob], finest: Scale, grid: Grid, material: Material) -> list[Defect]:
-    """Largest first, and not yet numbered."""
+    """Not yet numbered."""
     attenuation = material.attenuation_per_mm
     voxel_mm = math.cbrt(math.prod(grid.voxel_mm))
     boxes = np.array([[(w.start, w.stop) for w in blob.window] for blob in blobs])
@@ -57,7 +57,7 @@ def measure(blobs: list[Blob], finest: Scale, grid: Grid, material: Material) ->
                 contrast_to_noise=abs(blob.peak) / max(blob.noise, 1e-6 * attenuation),
             )
         )
-    return sorted(defects, key=lambda defect: -defect.diameter_mm)
+    return defects
 
 
 def _margin(blob: Blob) -> int:

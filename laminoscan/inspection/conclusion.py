@@ -1,0 +1,117 @@
+"""From the examined tiles of a volume to one list of defects and one verdict."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from laminoscan.inspection.findings import Defect, Findings
+from laminoscan.inspection.settings import DetectionSettings, Rule
+from laminoscan.inspection.verdict import Reach, judge
+
+
+@dataclass(frozen=True)
+class Examined:
+    """What the core of one tile holds."""
+
+    core_mm3: float
+    part_mm3: float
+    inspected_mm3: float = 0.0  # of the part; 0 if the tile showed no material
+    air_mm3: float = 0.0  # where the part's outline was guessed
+    attenuation_per_mm: float = 0.0
+    noise_per_mm: float = 0.0
+    smallest_visible_mm: float | None = None
+    defects: tuple[Defect, ...] = ()  # not yet numbered
+    doubts: tuple[str, ...] = ()
+    unsearched_per_mm: float = 0.0  # the densest spot of a tile that showed no material to compare it with
+
+
+def conclude(
+    parts: Sequence[Examined],
+    *,
+    detection: DetectionSettings = DetectionSettings(),
+    rules: Sequence[Rule] = (),
+    doubts: Sequence[str] = (),
+) -> Findings:
+    """Judge a volume from `parts`, whose cores fill it without overlap. Each of the `doubts` bars acceptance."""
+    seen = [part for part in parts if part.inspected_mm3]
+    if not seen:
+        return Findings(
+            verdict="review",
+            reasons=("no material was found where enough views saw the volume; is the part in the beam?", *doubts),
+            defects=(),
+            uninspected_percent=100,
+            attenuation_per_mm=max((part.attenuation_per_mm for part in parts), default=0),
+            noise_per_mm=0,
+            smallest_visible_mm=None,
+        )
+    weights = [part.inspected_mm3 for part in seen]
+    attenuation = _median([part.attenuation_per_mm for part in seen], weights)
+    visible = [part.smallest_visible_mm for part in seen if part.smallest_visible_mm is not None]
+    reach = Reach(
+        smallest_visible_mm=max(visible) if len(visible) == len(seen) else None,
+        uninspected_percent=max(round(100 * (1 - sum(weights) / sum(part.part_mm3 for part in parts)), 3), 0.0),
+        inspected_mm3=sum(weights),
+        air_percent=100 * sum(part.air_mm3 for part in parts) / sum(part.core_mm3 for part in parts),
+    )
+    defects = _listed(_each_once(parts), detection)
+    doubts = (*doubts, *(text for part in parts for text in part.doubts), *_odd_tiles(parts, attenuation, detection))
+    verdict, reasons = judge(defects, reach, detection, rules, doubts)
+    return Findings(
+        verdict=verdict,
+        reasons=reasons,
+        defects=defects,
+        uninspected_percent=reach.uninspected_percent,
+        attenuation_per_mm=attenuation,
+        noise_per_mm=_median([part.noise_per_mm for part in seen], weights),
+        smallest_visible_mm=reach.smallest_visible_mm,
+    )
+
+
+def _median(values: Sequence[float], weights: Sequence[float]) -> float:
+    order = np.argsort(values)
+    running = np.cumsum(np.take(weights, order))
+    return values[int(order[np.searchsorted(running, running[-1] / 2)])]
+
+
+def _odd_tiles(parts: Sequence[Examined], attenuation: float, detection: DetectionSettings) -> Iterator[str]:
+    """Each tile finds its own sound level, so a defect that fills one shows only beside the others."""
+    for part in parts:
+        off_percent = 100 * abs(part.attenuation_per_mm / attenuation - 1)
+        if part.inspected_mm3 and off_percent > detection.min_contrast_percent:
+            yield f"the material of one tile of the volume differs from the rest by {off_percent:.0f} %"
+        if part.unsearched_per_mm > attenuation / 4:
+            yield "a tile of the volume holds material, but no sound part to compare it with"
+
+
+def _each_once(parts: Sequence[Examined]) -> list[Defect]:
+    """Of two tiles' claims to one defect, the surer stands: the other may be cut by its tile's face."""
+    claims = [(defect, tile) for tile, part in enumerate(parts) for defect in part.defects]
+    if len(parts) == 1:
+        return [defect for defect, _ in claims]
+    claims.sort(key=lambda claim: claim[0].diameter_uncertainty_mm / claim[0].diameter_mm)
+    centres, extents = np.empty((2, len(claims), 3))
+    kept: list[tuple[Defect, set[int]]] = []
+    for defect, tile in claims:
+        reach = np.maximum(extents[: len(kept)], defect.extent_mm) / 2
+        apart = (np.abs(centres[: len(kept)] - defect.centre_mm) / reach).max(1)
+        for index in sorted(np.flatnonzero(apart <= 1), key=apart.__getitem__):
+            other, tiles = kept[index]
+            # A surer claim that is plainly smaller is a neighbour, and must not hide this one.
+            as_large = other.diameter_mm + other.diameter_uncertainty_mm >= (
+                defect.diameter_mm - defect.diameter_uncertainty_mm
+            )
+            if tile not in tiles and other.kind == defect.kind and as_large:
+                tiles.add(tile)
+                break
+        else:
+            centres[len(kept)], extents[len(kept)] = defect.centre_mm, defect.extent_mm
+            kept.append((defect, {tile}))
+    return [defect for defect, _ in kept]
+
+
+def _listed(defects: list[Defect], detection: DetectionSettings) -> tuple[Defect, ...]:
+    """Those that may be as large as `min_diameter_mm`, numbered from the largest."""
+    kept = [d for d in defects if d.diameter_mm + d.diameter_uncertainty_mm >= detection.min_diameter_mm]
+    kept.sort(key=lambda defect: -defect.diameter_mm)
+    return tuple(defect.model_copy(update={"id": number}) for number, defect in enumerate(kept, 1))
