@@ -114,6 +114,13 @@ def store_first(builder: Any, pointer: Any, count: Any, values: Any) -> None:
     _call(builder, f"llvm.masked.store.v{LANES}f32.p0", ir.VoidType(), *arguments)
 
 
+@_instruction(types.void(_pointer, types.intp))
+def prefetch(builder: Any, pointer: Any, offset: Any) -> None:
+    """Start a cache line on its way to L2. Any address is safe."""
+    address = builder.bitcast(builder.gep(pointer, [offset]), ir.IntType(8).as_pointer())
+    _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(2), _INT(1))
+
+
 def _least(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", a, b), a, b)
 

@@ -12,7 +12,10 @@ from functools import cache
 from itertools import pairwise
 from typing import TypeVar
 
+import numpy as np
+
 from laminoscan.errors import InputError
+from laminoscan.ground.arrays import Float32s
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -80,3 +83,9 @@ def split(work: Callable[[int, int], Result], count: int, multiple: int = 1) -> 
 def pixel_split(work: Callable[[int, int], Result], shape: tuple[int, ...]) -> list[Result]:
     """`split` an image's rows for light work on each pixel, unless waking a thread would take longer."""
     return split(work, shape[0]) if shape[0] * shape[1] >= _PIXELS_WORTH_A_THREAD else [work(0, shape[0])]
+
+
+def fill(volume: Float32s, values: Float32s | float) -> None:
+    """`volume[...] = values`, in threads: mapping fresh pages costs more than the copy."""
+    spread = np.broadcast_to(values, volume.shape)
+    split(lambda start, stop: np.copyto(volume[start:stop], spread[start:stop]), len(volume))

@@ -8,6 +8,7 @@ import numpy as np
 
 from laminoscan.geometry import View
 from laminoscan.ground.arrays import Float32s, Floats
+from laminoscan.ground.jit import kernel
 from laminoscan.part.settings import PartSettings
 from laminoscan.volume import Grid
 
@@ -39,8 +40,19 @@ class Slab:
         return heights.clip(0, min(2 * float(half), 1), out=heights).round(4, out=heights)
 
     def chords_mm(self, view: View) -> Float32s:
-        columns, rows = np.arange(view.columns, dtype=np.float32), np.arange(view.rows, dtype=np.float32)[:, None]
         steps = view.to_ray / np.linalg.norm(view.centre - view.source)
-        steps = np.vstack([steps, self.normal @ steps]).astype(np.float32)
-        x, y, z, across = (u * columns + (v * rows + first) for u, v, first in steps)
-        return np.float32(self.thickness_mm) * np.sqrt(x * x + y * y + z * z) / np.maximum(np.abs(across), 1e-6)
+        chords = np.empty(view.shape, np.float32)
+        _chords(np.vstack([steps, self.normal @ steps / self.thickness_mm]).astype(np.float32), chords)
+        return chords
+
+
+@kernel
+def _chords(steps: Float32s, chords: Float32s) -> None:
+    """Each row of `steps` takes (column, row, 1) to a ray's x, y, z, and its rise in thicknesses."""
+    (ux, uy, uz, rise), least = steps[:, 0], np.float32(1e-6) * np.abs(steps[3]).max()
+    for row in range(chords.shape[0]):
+        x0, y0, z0, rise0 = steps[:, 1] * np.float32(row) + steps[:, 2]
+        for column in range(chords.shape[1]):
+            at = np.float32(np.int32(column))
+            x, y, z = x0 + ux * at, y0 + uy * at, z0 + uz * at
+            chords[row, column] = np.sqrt(x * x + y * y + z * z) / max(abs(rise0 + rise * at), least)

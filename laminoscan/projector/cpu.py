@@ -20,7 +20,7 @@ from laminoscan.projector.warp import GROUP, scratch_margin
 from laminoscan.volume import Grid
 
 # A band of a slice and its shadows on two detectors fit a core's L2 cache.
-_BAND_VOXELS = 24_000
+_BAND_VOXELS = 12_000
 _NO_UPDATE = Update(False, False, -math.inf, math.inf, False)
 
 
@@ -122,7 +122,9 @@ def _blocks(shape: tuple[int, int, int], axes: Axes) -> list[Block]:
         parts = [(0, slices, *share) for share in shares(rows, GROUP)]
     else:
         parts = [(*share, 0, rows) for share in shares(slices, 1 if along == 1 else TILE_SLICES)]
-    band = max(_BAND_VOXELS // (1 if along == 1 else TILE_SLICES // 4) // columns // GROUP, 3) * GROUP
+    band = (
+        max(_BAND_VOXELS // (1 if along == 1 else TILE_SLICES // 4) // columns // GROUP, 6 if along == 1 else 3) * GROUP
+    )
     # A tile's slices get an odd stride too.
     band += along != 1
     return [Block(across, down, along, *part, columns, band, _stride(columns)) for part in parts]

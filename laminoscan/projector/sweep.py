@@ -76,17 +76,26 @@ def sweep(
                 data, data_shares = at(voxel_tile, -top * row_stride), at(weight_tile, -top * row_stride)
             for member in range(count):
                 plane = Plane(at(data, member * slice_stride), row_stride, top, bottom, block.columns)
+                upcoming = at(plane.data, slice_stride + top * row_stride)
                 for cut in range(back.cuts if update.wanted else 0):
                     warp = _onto_detector(back, first + member, cut)
                     gain = (1 / warp.scale**2 if update.mean else 1.0) / back.cuts
                     slice_shares = at(data_shares, member * slice_stride)
                     change = Change(gain, True, update.low, update.high, update.weighted, slice_shares)
-                    add_warped(image, plane, warp, change, blends, stride)
+                    add_warped(image, plane, warp, change, blends, stride, upcoming)
                 for cut in range(ahead.cuts if project else 0):
                     onto = _onto_detector(ahead, first + member, cut)
                     warp = Warp(-onto.row / onto.scale, -onto.column / onto.scale, 1 / onto.scale)
                     change = Change(onto.scale**2 / ahead.cuts, False, 0.0, 0.0, False, shares)
-                    add_warped(plane, shadow, warp, change, at(blends, GROUP * stride), stride)
+                    add_warped(
+                        plane,
+                        shadow,
+                        warp,
+                        change,
+                        at(blends, GROUP * stride),
+                        stride,
+                        at(upcoming, (bottom - top) * row_stride // 2),
+                    )
                     low, high = overlapping(top, bottom, warp.row, warp.scale, 0, ahead.rows)
                     first_row, end_row = min(first_row, low), max(end_row, high)
             if tiled and update.wanted:

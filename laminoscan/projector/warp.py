@@ -19,6 +19,7 @@ from laminoscan.ground.simd import (
     load,
     load_first,
     most,
+    prefetch,
     splat,
     store,
     store_first,
@@ -68,6 +69,7 @@ class _Rows(NamedTuple):
     target: Pointer
     stride: int
     members: int
+    upcoming: Pointer
 
 
 _Four = tuple[Lanes, Lanes, Lanes, Lanes]
@@ -79,8 +81,14 @@ def scratch_margin(widest_scale: float) -> int:
 
 
 @inlined
-def add_warped(source: Plane, target: Plane, warp: Warp, change: Change, scratch: Pointer, stride: int) -> None:
-    """`scratch` holds GROUP finite rows as wide as the source, `stride` apart, each between margins of zeros."""
+def add_warped(
+    source: Plane, target: Plane, warp: Warp, change: Change, scratch: Pointer, stride: int, upcoming: Pointer
+) -> None:
+    """`scratch` holds GROUP finite rows as wide as the source, `stride` apart, each between margins of zeros.
+
+    Meanwhile, memory from `upcoming` on is fetched, half as much as is written. Left to the CPU, fetching and computing
+    take turns.
+    """
     top, bottom = overlapping(source.top, source.bottom, warp.row, warp.scale, target.top, target.bottom)
     left, right = overlapping(0, source.columns, warp.column, warp.scale, 0, target.columns)
     if left >= right:
@@ -97,11 +105,12 @@ def add_warped(source: Plane, target: Plane, warp: Warp, change: Change, scratch
         for member in range(count):
             _blend_rows(source, start, start + step, first, end, at(scratch, member * stride), change.gain)
             start += step
-        rows = _Rows(scratch, stride, at(target.data, row * target.stride), target.stride, count)
+        ahead = at(upcoming, (row - top) * (right - left) // 2 - left * GROUP // 2)
+        rows = _Rows(scratch, stride, at(target.data, row * target.stride), target.stride, count, ahead)
         shares = at(change.weights, row * target.stride)
         # The common case gets a loop of its own, with its counts as constants.
         if count == GROUP and taps <= 3:
-            full = _Rows(scratch, stride, rows.target, target.stride, GROUP)
+            full = _Rows(scratch, stride, rows.target, target.stride, GROUP, ahead)
             _add_blocks(full, shares, left, whole, LANES, 3, warp, change)
         else:
             _add_blocks(rows, shares, left, whole, LANES, taps, warp, change)
@@ -152,6 +161,7 @@ def _add_blocks(
         values = at(rows.blends, position >> _BITS)
         edges = first_edges - splat(1 / _CELL) * splat(np.float32(position & (_CELL - 1)))
         position += step
+        prefetch(rows.upcoming, column * (GROUP // 2))
         cells = at(rows.target, column)
         before = _read(cells, rows, lanes)
         sums, covered = (zero, zero, zero, zero) if change.weighted else before, zero

@@ -1,5 +1,7 @@
 """Does the volume explain the views? If the geometry is wrong, shadows cancel and defects fade from the volume."""
 
+import math
+
 import numpy as np
 
 from laminoscan.geometry import Geometry, View
@@ -8,8 +10,8 @@ from laminoscan.projector.protocol import Projector
 from laminoscan.reconstruction.rays import Rays
 from laminoscan.reconstruction.sart import scrambled
 
-# Past this, a defect may have lost half its contrast.
-MOST_UNEXPLAINED = 0.25
+# Past this, a defect may have lost a third of its contrast.
+MOST_UNEXPLAINED = 1 / 9
 _PIXELS = 1_500_000
 _FEWEST_VIEWS = 6
 _SCALES = 4
@@ -42,8 +44,12 @@ def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry
         # Binning never adds noise, so a spread that grows with it is misfit.
         noise = ceiling = min(1.4826 * float(np.median(np.abs(left))), ceiling)
         clear = np.abs(seen) > max(_CLEAR_SIGMAS * noise, 1e-3 * float(np.abs(seen).max()), 1e-4)
-        if clear.sum() >= _FEWEST_SAMPLES + _CHANCE * len(seen):
-            shares.append(float(np.sum(left[clear] ** 2) / np.sum(seen[clear] ** 2)))
+        # Some samples are clear by chance, and wholly unexplained; as many of the worst fitted are forgiven.
+        seen, left, by_chance = seen[clear], left[clear], math.ceil(_CHANCE * len(seen))
+        kept = np.argsort(-left / seen)[by_chance:]
+        if len(kept) >= _FEWEST_SAMPLES:
+            excess = np.mean(left[kept] ** 2) - noise**2
+            shares.append(float(max(excess, 0) / np.mean(seen[kept] ** 2)))
     return max(shares, default=None)
 
 

@@ -1,21 +1,21 @@
 """What each ray must sum to, and the length over which its error is spread."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from itertools import islice
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Float32s, Views
+from laminoscan.ground.jit import kernel
 from laminoscan.ground.progress import OnProgress, Progress
-from laminoscan.ground.threads import in_threads, thread_count
+from laminoscan.ground.threads import fill, in_threads, pixel_split, thread_count
 from laminoscan.part import Shape
 from laminoscan.projector.protocol import Projector
+from laminoscan.reconstruction.gains import Gains, gain_of, packed
 
 _SAMPLES_A_SIDE = 32
-_SHORTEST_SHARE = 0.04
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +23,41 @@ class Rays:
     """One view's rays, on the projector's detector."""
 
     targets: Float32s  # the part of each line integral that arose inside the volume
-    gains: Float32s  # 1/mm; 0 for a ray that measured nothing or misses the volume
-    whole: NDArray[np.bool_]  # the usable rays that meet no part outside the volume
+    packed_gains: Gains
+
+    @property
+    def gains(self) -> Float32s:
+        """1/mm; 0 for a ray that measured nothing or misses the volume."""
+        return self.packed_gains.per_mm()
+
+    @property
+    def whole(self) -> NDArray[np.bool_]:
+        """The usable rays that meet no part outside the volume."""
+        return self.packed_gains.whole()
+
+    def to_corrections(self, projected: Float32s, relaxation: float) -> tuple[float, float]:
+        """SART's correction of each ray, in place. Returns the sum of the squared residuals, and their number."""
+        codes, pace = self.packed_gains.codes, np.float32(relaxation * self.packed_gains.unit_per_mm)
+        sums = pixel_split(lambda a, b: _correct(projected[a:b], self.targets[a:b], codes[a:b], pace), codes.shape)
+        return sum(squares for squares, _ in sums), sum(count for _, count in sums)
+
+
+@kernel
+def _correct(
+    projected: Float32s, targets: Float32s, codes: NDArray[np.uint16], pace: np.float32
+) -> tuple[float, float]:
+    squares, count = 0.0, 0.0
+    for row in range(projected.shape[0]):
+        row_squares, row_count = np.float32(0), np.float32(0)
+        for column in range(projected.shape[1]):
+            used = np.float32(codes[row, column] > 0)
+            residual = (targets[row, column] - projected[row, column]) * used
+            projected[row, column] = residual * gain_of(codes[row, column]) * pace
+            row_squares += residual * residual
+            row_count += used
+        squares += float(row_squares)
+        count += float(row_count)
+    return squares, count
 
 
 def read_views(views: Views, projector: Projector, on_progress: OnProgress) -> list[Float32s]:
@@ -84,50 +117,87 @@ def weigh_rays(
     `spare` is a volume that may be overwritten. Lengths inside the volume come from the projector itself, so that the
     uniform part is an exact solution.
     """
-    spare[...] = 1
-    spans = list(_lengths_mm(spare, projector, on_progress))
-    insides: Iterator[Float32s] = iter(spans)
-    if shape:
-        spare[...] = shape.occupancy(projector.grid)
-        if spare.min() < 1:
-            insides = _lengths_mm(spare, projector, on_progress)
     voxel_mm = min(projector.grid.voxel_mm)
+    occupancy = shape.occupancy(projector.grid) if shape else None
+    filled = occupancy is None or occupancy.min() == 1
 
-    def weigh(work: tuple[int, Float32s]) -> Rays:
-        index, inside = work
-        targets, span = images[index], spans[index]
-        whole = usable = np.isfinite(targets) & (span > 1e-3 * voxel_mm)
-        if shape:
-            beyond = np.maximum(shape.chords_mm(projector.views[index]) - inside, 0)
-            targets *= 1 - beyond / np.maximum(inside + beyond, 1e-6 * voxel_mm)
-            whole = usable & (beyond <= 0.02 * inside)
-            span += beyond
-        targets[~usable] = 0
-        return Rays(targets, _gains(span, usable, voxel_mm), whole)
+    def weigh(index: int, span_mm: Float32s) -> Rays:
+        targets = images[index]
+        usable = np.isfinite(targets) & (span_mm > 1e-3 * voxel_mm)
+        np.copyto(targets, 0, where=~usable)
+        if shape and filled:
+            return _within_part(targets, shape.chords_mm(projector.views[index]), span_mm, span_mm, usable, voxel_mm)
+        return Rays(targets, packed(span_mm, usable, usable, voxel_mm))
 
-    rays: list[Rays] = []
-    while batch := list(islice(enumerate(insides, len(rays)), thread_count())):
-        rays += in_threads(weigh, batch)
-    return rays
+    fill(spare, 1.0)
+    rays = _from_lengths(weigh, spare, projector, on_progress)
+    if shape is None or occupancy is None or filled:
+        return rays
+
+    def weigh_again(index: int, inside_mm: Float32s) -> Rays:
+        span_mm, usable = _lengths_of(rays[index])
+        return _within_part(
+            images[index], shape.chords_mm(projector.views[index]), inside_mm, span_mm, usable, voxel_mm
+        )
+
+    fill(spare, occupancy)
+    del occupancy
+    return _from_lengths(weigh_again, spare, projector, on_progress)
+
+
+def _within_part(
+    targets: Float32s,
+    chords_mm: Float32s,
+    inside_mm: Float32s,
+    span_mm: Float32s,
+    usable: NDArray[np.bool_],
+    voxel_mm: float,
+) -> Rays:
+    whole = np.empty_like(usable)
+    _share_out(targets.ravel(), chords_mm.ravel(), inside_mm.ravel(), span_mm.ravel(), whole.ravel())
+    return Rays(targets, packed(span_mm, usable, whole, voxel_mm))
+
+
+@kernel
+def _share_out(
+    targets: Float32s, chords: Float32s, insides: Float32s, spans: Float32s, whole: NDArray[np.bool_]
+) -> None:
+    for index in range(len(targets)):
+        inside = insides[index]
+        beyond = max(chords[index] - inside, np.float32(0))
+        targets[index] *= inside / (inside + beyond) if beyond > 0 else np.float32(1)
+        whole[index] = beyond <= np.float32(0.02) * inside
+        spans[index] += beyond
 
 
 def shortened(rays: list[Rays], projector: Projector, excluded: Float32s, on_progress: OnProgress) -> list[Rays]:
     """Ray-length correction (Schorr 2013, 4.2.2.2): take the `excluded` share of each voxel off its rays' lengths."""
-    found = []
-    for old, lost_mm in zip(rays, _lengths_mm(excluded, projector, on_progress), strict=True):
-        usable = old.gains > 0
-        span_mm = np.reciprocal(old.gains, where=usable, out=np.zeros_like(lost_mm)) - lost_mm
-        found.append(replace(old, gains=_gains(span_mm, usable, min(projector.grid.voxel_mm))))
-    return found
+
+    def shorten(index: int, lost_mm: Float32s) -> Rays:
+        span_mm, usable = _lengths_of(rays[index])
+        return Rays(
+            rays[index].targets, packed(span_mm - lost_mm, usable, rays[index].whole, min(projector.grid.voxel_mm))
+        )
+
+    return _from_lengths(shorten, excluded, projector, on_progress)
 
 
-def _lengths_mm(shares: Float32s, projector: Projector, on_progress: OnProgress) -> Iterator[Float32s]:
-    for index in range(len(projector.views)):
-        on_progress(Progress("Measuring rays", index + 1, len(projector.views)))
-        yield projector.forward(shares, index)
+def _lengths_of(rays: Rays) -> tuple[Float32s, NDArray[np.bool_]]:
+    gains = rays.gains
+    usable = gains > 0
+    return np.reciprocal(gains, where=usable, out=gains), usable
 
 
-def _gains(span_mm: Float32s, usable: NDArray[np.bool_], voxel_mm: float) -> Float32s:
-    """In place. A ray that only grazes the part would otherwise magnify its noise without limit."""
-    shortest_mm = max(voxel_mm, _SHORTEST_SHARE * float(np.median(span_mm[usable][::17])) if usable.any() else 0)
-    return np.divide(usable, np.maximum(span_mm, shortest_mm, out=span_mm), out=span_mm)
+def _from_lengths(
+    weigh: Callable[[int, Float32s], Rays], shares: Float32s, projector: Projector, on_progress: OnProgress
+) -> list[Rays]:
+    """`weigh(index, lengths_mm)` for each view, with its rays' lengths through the volume `shares`."""
+    rays: list[Rays] = []
+    count = len(projector.views)
+    for first in range(0, count, thread_count()):
+        batch = [
+            (index, projector.forward(shares, index)) for index in range(first, min(first + thread_count(), count))
+        ]
+        rays += in_threads(lambda work: weigh(*work), batch)
+        on_progress(Progress("Measuring rays", len(rays), count))
+    return rays
