@@ -9,7 +9,8 @@ from scipy import ndimage
 from laminoscan.ground.arrays import Float32s, Floats
 from laminoscan.ground.threads import in_threads, split
 from laminoscan.inspection.drawing import Drawing
-from laminoscan.inspection.region import Core
+from laminoscan.inspection.loops import subtract_drawn
+from laminoscan.inspection.region import Core, PackedMask
 from laminoscan.inspection.tiles import Tiles, halved, smooth
 
 Mask = NDArray[np.bool_]
@@ -23,7 +24,7 @@ COLUMN_SHARE = 0.25
 class Material:
     departure: Float32s  # (z, y, x): attenuation less the sound part's; 0 where not inspected or within the slack
     inspected: Mask
-    sound: Mask  # where level and noise are measured
+    sound: PackedMask  # where level and noise are measured
     column_sums: Float32s  # (y, x): the departure summed along z, with what the slack withheld
     withheld: Float32s  # (y, x): what the slack at the faces took from each column
     attenuation_per_mm: float
@@ -34,40 +35,47 @@ class Material:
 
 
 def drawn_material(values: Float32s, covered: Mask, drawing: Drawing, min_contrast: float, core: Core) -> Material:
-    """Departures from attenuation times occupancy, in the air too. `min_contrast` is a share of that attenuation."""
+    """Turn `values` into departures from attenuation times occupancy, in the air too.
+
+    `min_contrast` is a share of that attenuation.
+    """
     occupancy, least, most = drawing.occupancy, drawing.least, drawing.most
-    sound = covered & drawing.core
     coarse = _coarse(values)
-    level = _attenuation(coarse, _any_of_two_slices(sound))
-    # However much of the part a hole takes up, it must not set the level or the noise.
-    for z in np.flatnonzero((holes := coarse < level / 2).any(axis=(1, 2))):
-        sound[2 * z : 2 * z + 2] &= ~_doubled(holes[z], values.shape)
+    level = _attenuation(coarse, _any_of_two_slices(covered, drawing.core))
+
+    def sound_in(z: int) -> Mask:
+        # However much of the part a hole takes up, it must not set the level or the noise.
+        if not drawing.core[z].any():
+            return np.zeros_like(covered[z])
+        inside = covered[z] if drawing.core[z].all() else covered[z] & drawing.core[z]
+        holes = coarse[z // 2] < level / 2
+        return inside & ~_doubled(holes, values.shape) if holes.any() else inside
+
+    sound = PackedMask(len(values), sound_in)
     tiles = Tiles(values.shape)
     levels = tiles.medians(values, sound) / (drawing.fullest or 1)
     attenuation = float(np.nanmedian(levels)) if np.isfinite(levels).any() else level
     contrast = min_contrast * attenuation
     background = _background(levels, attenuation, COLUMN_SHARE * contrast, even=True)
     background = background.clip(attenuation - contrast, attenuation + contrast)
-    departure = np.zeros(values.shape, np.float32)
 
     def subtract(start: int, stop: int) -> Float32s:
-        withheld = np.zeros(values.shape[1:], np.float32)
+        totals = np.zeros((2, *values.shape[1:]), np.float32)
+        shares = np.empty((3, occupancy.shape[1], values.shape[2]), np.float32)
         for z in range(start, stop):
-            full = tiles.spread(background[z]) if most[z].any() else np.float32(0)
-            expected = full * occupancy[z]
-            if (least[z] != most[z]).any():
-                allowed = np.minimum(np.maximum(values[z], full * least[z]), full * most[z])
-                withheld += (allowed - expected) * covered[z]
-                expected = allowed
-            np.subtract(values[z], expected, out=departure[z], where=covered[z])
-        return withheld
+            shares[0], shares[1], shares[2] = occupancy[z], least[z], most[z]
+            if (least[z] == most[z]).all():
+                shares[1:] = shares[0]
+            subtract_drawn(values[z], covered[z], tiles.rows(background[z]), shares, totals[0], totals[1])
+        return totals
 
-    withheld = np.sum(split(subtract, len(values)), axis=0) * ~drawing.walls
-    sums = drawing.levelled(departure.sum(0) + withheld, np.asarray(covered.any(0)), attenuation)
+    sums, withheld = np.sum(split(subtract, len(values)), axis=0)
+    withheld *= ~drawing.walls
+    sums = drawing.levelled(sums + withheld, np.asarray(covered.any(0)), attenuation)
     seen = _sum_within(drawing.searchable(), covered, core)
     whole = _sum_within(occupancy, np.broadcast_to(True, values.shape), core)
     depth = float(drawing.thickness.max())
-    return Material(departure, covered, sound, sums, withheld, attenuation, depth, seen, whole, drawing)
+    return Material(values, covered, sound, sums, withheld, attenuation, depth, seen, whole, drawing)
 
 
 def _sum_within(shares: Float32s, where: Mask, core: Core) -> float:
@@ -83,7 +91,10 @@ def _sum_within(shares: Float32s, where: Mask, core: Core) -> float:
 
 
 def guessed_material(values: Float32s, inspected: Mask, min_contrast: float, core: Core) -> Material:
-    """For a part of unknown shape, whose outline is taken from the volume. The air is struck from `inspected`."""
+    """For a part of unknown shape, whose outline is taken from the volume.
+
+    The air is struck from `inspected`, and `values` become the departures.
+    """
     coarse, covered = _coarse(values), _any_of_two_slices(inspected)
     attenuation = _attenuation(coarse, covered)
 
@@ -101,20 +112,21 @@ def guessed_material(values: Float32s, inspected: Mask, min_contrast: float, cor
 
     whole = sum(in_threads(keep_material, range(len(values)))[core[0]])
     seen = int(np.count_nonzero(inspected[core]))
-    departure = np.zeros(values.shape, np.float32)
+    sound = PackedMask(len(values), inspected.__getitem__)
     if seen:
         tiles = Tiles(values.shape)
-        levels = tiles.medians(values, inspected)
+        levels = tiles.medians(values, sound)
         if np.isfinite(levels).any():
             attenuation = float(np.nanmedian(levels))
         background = _background(levels, attenuation, COLUMN_SHARE * min_contrast * attenuation, even=False)
 
         def subtract(z: int) -> None:
-            np.subtract(values[z], tiles.spread(background[z]), out=departure[z], where=inspected[z])
+            values[z] -= tiles.spread(background[z])
+            values[z] *= inspected[z]
 
         in_threads(subtract, range(len(values)))
-    sums, depth = departure.sum(0), int(inspected.any(axis=(1, 2)).sum())
-    return Material(departure, inspected, inspected, sums, np.zeros_like(sums), attenuation, depth, seen, whole)
+    sums, depth = values.sum(0), int(inspected.any(axis=(1, 2)).sum())
+    return Material(values, inspected, sound, sums, np.zeros_like(sums), attenuation, depth, seen, whole)
 
 
 def _coarse(values: Float32s) -> Float32s:
@@ -123,13 +135,19 @@ def _coarse(values: Float32s) -> Float32s:
     return coarse
 
 
-def _any_of_two_slices(mask: Mask) -> Mask:
-    """The mask on the coarse grid."""
-    return mask[::2, ::2, ::2] | mask[np.minimum(np.arange(1, len(mask) + 1, 2), len(mask) - 1), ::2, ::2]
+def _any_of_two_slices(mask: Mask, within: Mask | None = None) -> Mask:
+    """The mask on the coarse grid. `within` may have length 1 along y and x."""
+    fine = mask[:, ::2, ::2]
+    if within is not None:
+        fine = fine & within[:, ::2, ::2]
+    coarse = fine[::2].copy()
+    coarse[: len(fine) // 2] |= fine[1::2]
+    return coarse
 
 
 def _doubled(plane: Mask, shape: tuple[int, ...]) -> Mask:
-    return plane.repeat(2, axis=0).repeat(2, axis=1)[: shape[1], : shape[2]]
+    pairs = (plane.astype(np.uint16, order="C") * np.uint16(0x0101)).view(bool)  # far faster than repeat along x
+    return pairs.repeat(2, axis=0)[: shape[1], : shape[2]]
 
 
 def _attenuation(values: Float32s, where: Mask) -> float:

@@ -88,19 +88,25 @@ class _Known:
         self._sources = grid.index(geometry.vectors[:: max(len(geometry) // 32, 1), :3])
         self._centres, self._radii = np.empty((2, MAX_BLOBS, 3))
         self._peaks = np.empty(MAX_BLOBS)
-        self._filled = np.zeros(grid.shape, np.int8)  # the sign of the large defect in each voxel
+        self._large: list[tuple[float, Window, Mask]] = []
 
     def add(self, blob: Blob) -> None:
         count = len(self.blobs)
         self._centres[count], self._radii[count], self._peaks[count] = blob.centre, blob.extent / 2, blob.peak
         self.blobs.append(blob)
         if blob.body:
-            self._filled[blob.body[0]][blob.body[1]] = np.sign(blob.peak)
+            self._large.append((blob.peak, *blob.body))
         wider = around(blob.window, 2, self.shadowed.shape)
         self.shadowed[wider] |= ndimage.binary_dilation(placed(blob, wider), iterations=2)
 
     def fills(self, place: Floats, value: float) -> bool:
-        return bool(self._filled[tuple(place.astype(int))] * value > 0)
+        """Whether a large defect of the same sign holds the place."""
+        index = place.astype(int).tolist()
+        for peak, window, body in reversed(self._large):
+            inside = all(w.start <= i < w.stop for i, w in zip(index, window, strict=True))
+            if inside and body[tuple(i - w.start for i, w in zip(index, window, strict=True))]:
+                return peak * value > 0
+        return False
 
     def has_one_in(self, blob: Blob) -> bool:
         """Whether a coarse scale only shows again what a finer one has outlined."""

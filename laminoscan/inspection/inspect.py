@@ -8,14 +8,14 @@ from scipy import ndimage
 
 from laminoscan.errors import InputError
 from laminoscan.geometry import Geometry
-from laminoscan.geometry.coverage import coverage
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
+from laminoscan.ground.threads import in_threads
 from laminoscan.inspection.background import COLUMN_SHARE, Material, drawn_material, guessed_material
 from laminoscan.inspection.blobs import MAX_BLOBS, find_blobs, with_flat_defects
 from laminoscan.inspection.conclusion import Examined, conclude
 from laminoscan.inspection.drawing import Drawing
 from laminoscan.inspection.findings import Defect, Findings
-from laminoscan.inspection.region import EVERYTHING, Core, best_coverage, well_covered
+from laminoscan.inspection.region import EVERYTHING, Core, PackedMask, best_coverage, covered_region
 from laminoscan.inspection.search import Scale, measured_share, pyramid, smallest_visible_voxels
 from laminoscan.inspection.settings import DetectionSettings, Rule
 from laminoscan.inspection.sizing import measure
@@ -37,14 +37,16 @@ def inspect_volume(
     detection: DetectionSettings = DetectionSettings(),
     rules: Sequence[Rule] = (),
     doubts: Sequence[str] = (),
+    overwrite: bool = False,
     on_progress: OnProgress = ignore_progress,
 ) -> Findings:
     """Find where a part of one material departs from its `shape`, and judge it by `rules`.
 
     `geometry` is the scan's; it gives the coverage and the directions of a defect's smear. Each of the `doubts`, a
-    sentence from an earlier step, bars acceptance and appears among the reasons. `volume` is left as it is.
+    sentence from an earlier step, bars acceptance and appears among the reasons. `volume` is left as it is, unless
+    `overwrite` lets the search work in its memory and so save a copy.
     """
-    whole = examine(volume, geometry, shape=shape, detection=detection, on_progress=on_progress)
+    whole = examine(volume, geometry, shape=shape, detection=detection, overwrite=overwrite, on_progress=on_progress)
     return conclude([whole], detection=detection, rules=rules, doubts=doubts)
 
 
@@ -56,25 +58,27 @@ def examine(
     detection: DetectionSettings = DetectionSettings(),
     core: Core = EVERYTHING,
     best_count: int | None = None,
+    overwrite: bool = False,
     on_progress: OnProgress = ignore_progress,
 ) -> Examined:
     """Search one tile, and keep what belongs to its `core`. `conclude` joins the tiles.
 
-    Give every tile the same `best_count`, from `best_coverage` of the whole grid.
+    Give every tile the same `best_count`, from `best_coverage` of the whole grid. `overwrite` spoils `volume`.
     """
 
     def report(done: int) -> None:
         on_progress(Progress("Inspecting", done, _STEPS))
 
     report(0)
-    if not (np.isfinite(volume.values.min()) and np.isfinite(volume.values.max())):
+    if not all(in_threads(lambda plane: np.isfinite(plane).all(), list(volume.values))):
         raise InputError("The volume holds values that are no finite numbers. Reconstruct it again.")
     grid, contrast = volume.grid, detection.min_contrast_percent / 100
-    covered = well_covered(coverage(geometry, grid), len(geometry), best_count)
+    covered = covered_region(geometry, grid, best_count)
+    values = np.array(volume.values, np.float32, order="C", copy=None if overwrite else True)
     if shape is None:
-        material = guessed_material(volume.values, covered, contrast, core)
+        material = guessed_material(values, covered, contrast, core)
     else:
-        material = drawn_material(volume.values, covered, Drawing(shape, grid), contrast, core)
+        material = drawn_material(values, covered, Drawing(shape, grid), contrast, core)
     attenuation, depth = material.attenuation_per_mm, material.depth_voxels
     voxel_mm3 = math.prod(grid.voxel_mm)
     core_mm3, part_mm3 = covered[core].size * voxel_mm3, material.part_voxels * voxel_mm3
@@ -83,7 +87,7 @@ def examine(
         report(_STEPS)
         if shape is not None and material.inspected_voxels:
             doubts = ("a tile of the volume shows no material where the shape has some",)
-        densest = float(halved(volume.values[core] * covered[core]).max())
+        densest = float(halved(values[core] * covered[core]).max()) + max(attenuation, 0)
         return Examined(core_mm3, part_mm3, attenuation_per_mm=attenuation, doubts=doubts, unsearched_per_mm=densest)
 
     columns, wide_columns = _columns(material, COLUMN_SHARE * contrast * attenuation)
@@ -118,9 +122,10 @@ def _columns(material: Material, floor: float) -> tuple[Scale, Scale]:
     """The mean along z, as a volume of one slice: sharp, and blurred to show what is wide and faint."""
     means = material.column_sums[None] / np.float32(material.depth_voxels)
     inspected = np.asarray(material.inspected.any(0, keepdims=True))
-    sound = np.asarray(material.sound.any(0, keepdims=True))
+    even = material.sound.any_along_z()
     if material.drawing:
-        sound &= ~material.drawing.walls
+        even &= ~material.drawing.walls
+    sound = PackedMask(1, lambda _: even)
     blurred = ndimage.gaussian_filter(means, (0, 2, 2))
     return Scale(means, inspected, sound, 1, floor), Scale(blurred, inspected, sound, 1, floor)
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from itertools import product
 from statistics import NormalDist
 
 import numpy as np
@@ -12,6 +11,8 @@ from scipy import ndimage
 from laminoscan.geometry import Geometry
 from laminoscan.ground.arrays import Float32s, Triple
 from laminoscan.ground.threads import in_threads
+from laminoscan.inspection.loops import extremes, lower
+from laminoscan.inspection.region import PackedMask
 from laminoscan.inspection.tiles import SMOOTHING_VARIANCE, Tiles, halved, median_of_known, smooth
 
 Mask = NDArray[np.bool_]
@@ -34,7 +35,7 @@ class Peak:
 class Scale:
     """The departure from sound material, binned by `step` and smoothed, with its noise and threshold."""
 
-    def __init__(self, values: Float32s, inspected: Mask, sound: Mask, step: int, floor: float) -> None:
+    def __init__(self, values: Float32s, inspected: Mask, sound: PackedMask, step: int, floor: float) -> None:
         """`values` are smoothed and centred in place. The noise is measured where the part is `sound`."""
         smooth(values)
         self.values, self.inspected, self.sound, self.step, self.floor = values, inspected, sound, step, floor
@@ -52,14 +53,14 @@ class Scale:
     def _slice_noise(self, z: int) -> tuple[float, Float32s]:
         """Centre the slice on 0. Gives its noise, and each tile's roughness over the slice's."""
         samples = self._tiles.samples(self.values[z], self.sound[z])
-        known = samples[np.isfinite(samples)]
+        known = np.sort(samples, axis=None)[: np.count_nonzero(np.isfinite(samples))]
         if not known.size:
             return 0.0, samples[..., 0]
         # The wider side, since a bound cuts the other one off.
-        low, middle, high = np.quantile(known, [0.25, 0.5, 0.75])
+        low, middle, high = known[np.rint(np.array([0.25, 0.5, 0.75]) * (known.size - 1)).astype(int)]
         # Skewed noise sets a smoothed slice off the background, which is a median of single voxels.
         offset = np.float32(np.clip(middle, -self.floor, self.floor))
-        np.subtract(self.values[z], offset, out=self.values[z], where=self.inspected[z])
+        lower(self.values[z].ravel(), self.inspected[z].ravel(), offset)
         roughness = median_of_known(np.abs(np.diff(samples))) if samples.shape[-1] > 1 else np.ones(samples.shape[:2])
         usual = np.nanmedian(roughness) if np.isfinite(roughness).any() else 0
         relative = roughness / usual if usual > 0 else np.ones_like(roughness)
@@ -86,18 +87,15 @@ class Scale:
         return sorted(found, key=lambda peak: -abs(peak.value))
 
     def _peaks_in(self, z: int) -> list[Peak]:
-        nz, ny, nx = self.values.shape
-        y, x = np.divmod(np.flatnonzero((np.abs(self.values[z]) > self.threshold_in(z)) & self.inspected[z]), nx)
+        _, ny, nx = self.values.shape
+        least = np.float32(max(self.sigmas * self.noise[z].min(), self.floor))
+        y, x = np.divmod(extremes(self.values, np.ascontiguousarray(self.inspected[z]), z, least), nx)
         if not y.size:
             return []
-        value = self.values[z, y, x]
-        for dz, dy, dx in product((0, -1, 1), repeat=3):
-            other = self.values[min(max(z + dz, 0), nz - 1), (y + dy).clip(0, ny - 1), (x + dx).clip(0, nx - 1)]
-            extreme = np.where(value > 0, value >= other, value <= other)
-            if (dz, dy, dx) < (0, 0, 0):  # of a plateau, only the first voxel
-                extreme &= (value != other) | (z + dz < 0) | (y + dy < 0) | (x + dx < 0)
-            y, x, value = y[extreme], x[extreme], value[extreme]
-        rows = zip(y.tolist(), x.tolist(), value.tolist(), self.noise_in(z)[y, x].tolist(), strict=True)
+        faces = np.isin(y, (0, ny - 1)).astype(int) + np.isin(x, (0, nx - 1))
+        value, noises = self.values[z, y, x], self._tiles.at(self.noise[z], y, x) * _FACE_NOISE**faces
+        clear = np.abs(value) > self.sigmas * noises
+        rows = zip(*(part[clear].tolist() for part in (y, x, value, noises)), strict=True)
         return [Peak((z, row, column), height, noise) for row, column, height, noise in rows]
 
     @property
@@ -106,11 +104,11 @@ class Scale:
         return math.sqrt(SMOOTHING_VARIANCE * (4 * self.step**2 - 1) / 3 + self.step**2 / 12)
 
 
-def pyramid(departure: Float32s, inspected: Mask, sound: Mask, floor: float) -> list[Scale]:
+def pyramid(departure: Float32s, inspected: Mask, sound: PackedMask, floor: float) -> list[Scale]:
     """Finest first, while a slice is large enough to give its noise. `departure` becomes the finest scale."""
     scales = [Scale(departure, inspected, sound, 1, floor)]
     while (last := scales[-1]).step < 8 and last.values[0].size >= 4 * 256:
-        inspected, sound = last.inspected[::2, ::2, ::2], last.sound[::2, ::2, ::2]
+        inspected, sound = last.inspected[::2, ::2, ::2], last.sound.halved()
         scales.append(Scale(halved(last.values), inspected, sound, 2 * last.step, floor))
     return scales
 

@@ -4,36 +4,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from laminoscan.ground.arrays import Float32s, Floats
-from laminoscan.ground.threads import in_threads, split
+from laminoscan.ground.threads import in_threads
+from laminoscan.inspection.loops import Indices, gathered, smooth_across, smooth_plane
+from laminoscan.inspection.region import PackedMask
 
 SMOOTHING_VARIANCE = 0.5  # of the weights 1/4, 1/2, 1/4, in voxels squared
-
-
-def _smooth_first_axis(values: Float32s) -> None:
-    pairs = values[1:] + values[:-1]
-    values[0] *= 2
-    values[0] += pairs[0]
-    values[-1] *= 2
-    values[-1] += pairs[-1]
-    np.add(pairs[1:], pairs[:-1], out=values[1:-1])
-    values *= 0.25
+_COLUMNS_AT_ONCE = 4096
 
 
 def smooth(values: Float32s) -> None:
-    """Blur by 1/4, 1/2, 1/4 along each axis, in place. Faces mirror, so sums are kept."""
+    """Blur a C-contiguous array by 1/4, 1/2, 1/4 along each axis, in place. Faces mirror, so sums are kept."""
 
     def in_plane(z: int) -> None:
-        for plane in (values[z], values[z].T):
-            if len(plane) > 1:
-                _smooth_first_axis(plane)
-
-    def in_depth(start: int, stop: int) -> None:
-        for y in range(start, stop):
-            _smooth_first_axis(values[:, y])
+        smooth_plane(values[z])
+        smooth_across(values[z], 0, values.shape[2])
 
     in_threads(in_plane, range(len(values)))
     if len(values) > 1:
-        split(in_depth, values.shape[1])
+        slices = values.reshape(len(values), -1)
+        starts = range(0, slices.shape[1], _COLUMNS_AT_ONCE)
+        in_threads(lambda start: smooth_across(slices, start, start + _COLUMNS_AT_ONCE), starts)
 
 
 def halved(values: Float32s) -> Float32s:
@@ -64,31 +54,42 @@ class Tiles:
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         side = min(max(max(shape[1:]) // 16, 8), 32)
-        self._picks, self._between = [], []
+        picks, self._between = [], []
         for length in shape[1:]:
             count = max(round(length / side), 1)
             width = length / count
             across = min(int(width), 12)
-            self._picks.append(((np.arange(count)[:, None] + (np.arange(across) + 0.5) / across) * width).astype(int))
+            picks.append(((np.arange(count)[:, None] + (np.arange(across) + 0.5) / across) * width).astype(int))
             places = ((np.arange(length) + 0.5) / width - 0.5).clip(0, count - 1)
-            self._between.append((places.astype(int), (places % 1).astype(np.float32)[:, None]))
+            self._between.append((places.astype(np.intp), (places % 1).astype(np.float32)))
+        rows, columns = picks
+        flat = rows[:, None, :, None] * shape[2] + columns[None, :, None, :]
+        self._picks = flat.reshape(len(rows), len(columns), -1).astype(np.intp)
 
     def samples(self, plane: Float32s, where: NDArray[np.bool_]) -> Float32s:
         """(tile row, tile column, sample) of one slice; NaN outside `where`."""
-        rows, columns = self._picks
-        picks = rows[:, None, :, None], columns[None, :, None, :]
-        return np.where(where[picks], plane[picks], np.float32(np.nan)).reshape(len(rows), len(columns), -1)
+        return gathered(plane.ravel(), where.ravel(), self._picks.ravel()).reshape(self._picks.shape)
 
-    def medians(self, values: Float32s, where: NDArray[np.bool_]) -> Floats:
+    def medians(self, values: Float32s, where: PackedMask) -> Floats:
         """(z, tile row, tile column)."""
         return np.array(in_threads(lambda z: median_of_known(self.samples(values[z], where[z])), range(len(values))))
 
+    def rows(self, by_tile: Floats) -> tuple[Float32s, Indices, Float32s]:
+        """The tiles' values interpolated along x; and for each y, which of these rows is before it, and how far."""
+        before, share = self._between[1]
+        padded = np.pad(by_tile.astype(np.float32), (0, 1), mode="edge")
+        return np.ascontiguousarray(padded[:, before] + np.diff(padded)[:, before] * share), *self._between[0]
+
     def spread(self, by_tile: Floats) -> Float32s:
         """A slice, interpolated between its tiles' values."""
-        plane = by_tile.astype(np.float32)
-        for before, share in reversed(self._between):
-            rows = np.ascontiguousarray(plane.T)
-            plane = np.diff(rows, axis=0, append=rows[-1:])[before]
-            plane *= share
-            plane += rows[before]
+        rows, before, share = self.rows(by_tile)
+        plane = np.diff(rows, axis=0)[before]
+        plane *= share[:, None]
+        plane += rows[before]
         return plane
+
+    def at(self, by_tile: Floats, y: Indices, x: Indices) -> Float32s:
+        """`spread(by_tile)[y, x]`."""
+        rows, before, share = self.rows(by_tile)
+        low = rows[before[y], x]
+        return low + (rows[before[y] + 1, x] - low) * share[y]

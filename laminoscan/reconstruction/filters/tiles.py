@@ -11,7 +11,7 @@ from laminoscan.ground.jit import inlined
 from laminoscan.ground.simd import LANES, Pointer, at, load, load_first, store, store_first
 from laminoscan.ground.threads import in_threads, thread_count
 
-_PLANES, _ROWS, _COLUMNS = 64, 48, 256  # a few planes of such a tile stay in the cache
+_PLANES, _PATCH = 64, (48, 256)  # a few planes of such a tile stay in the cache
 _VOXELS_WORTH_A_THREAD = 30_000
 
 
@@ -32,11 +32,13 @@ class Tile(NamedTuple):
     corner: tuple[int, int, int]  # where in `source` the voxels of `out` begin
 
 
-def in_tiles(volume: Float32s, reach: int, work: Callable[[Float32s, Float32s, Tile], None]) -> None:
+def in_tiles(
+    volume: Float32s, reach: int, work: Callable[[Float32s, Float32s, Tile], None], patch: tuple[int, int] = _PATCH
+) -> None:
     """Call `work(volume, results, tile)`, which may treat the tile's source as if it were the whole volume.
 
     No voxel's result may depend on one further off than `reach`. Bands of planes are done in turn, and a band's last
-    planes are held back until the next band has read them.
+    planes are held back until the next band has read them. `patch` is a tile's most rows and columns.
     """
     if volume.dtype != np.float32 or not volume.flags.c_contiguous:
         raise ValueError("filters need a C-contiguous float32 volume")
@@ -45,7 +47,7 @@ def in_tiles(volume: Float32s, reach: int, work: Callable[[Float32s, Float32s, T
     plane_stride, row_stride = (stride // view.itemsize for stride in view.strides[:2])
     bands = _cuts(planes, max(planes // max(min(_PLANES, planes // 8), 4 * reach, 1), 1))
     depth = max(stop - start for start, stop in bands)
-    patches = _patches(depth, rows, columns, reach)
+    patches = _patches(depth, rows, columns, reach, patch)
     results = np.empty((depth, rows, columns), np.float32)
     held = results[:0]
     for start, stop in bands:
@@ -68,8 +70,10 @@ def axis_order(shape: tuple[int, ...]) -> tuple[int, int, int]:
     return (1, 0, 2) if shape[0] < shape[1] else (0, 1, 2)
 
 
-def _patches(depth: int, rows: int, columns: int, reach: int) -> list[tuple[tuple[int, int], tuple[int, int]]]:
-    row_parts, column_parts = -(-rows // max(_ROWS, 4 * reach)), -(-columns // max(_COLUMNS, 4 * reach))
+def _patches(
+    depth: int, rows: int, columns: int, reach: int, patch: tuple[int, int]
+) -> list[tuple[tuple[int, int], tuple[int, int]]]:
+    row_parts, column_parts = -(-rows // max(patch[0], 4 * reach)), -(-columns // max(patch[1], 4 * reach))
     threads = min(thread_count(), max(depth * rows * columns // _VOXELS_WORTH_A_THREAD, 1))
     if rows // row_parts > columns // column_parts // 2:
         row_parts = max(row_parts, min(-(-threads // column_parts), rows))

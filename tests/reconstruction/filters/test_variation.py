@@ -3,22 +3,19 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from laminoscan.reconstruction.filters.variation import total_variation
+from laminoscan.reconstruction.filters.variation import STRIDES, total_variation
 
 
-def plain(volume, weight, steps):
+def plain(volume, weight, strides):
     def estimate(field):
         return volume + sum(np.diff(field[axis], axis=axis, prepend=0) for axis in range(3))
 
     rate = 1 / max(sum(4 * np.sin(np.pi * (n - 1) / (2 * n)) ** 2 for n in volume.shape), 1)
-    dual = ahead = np.zeros((3, *volume.shape))
-    pace = 1
-    for _ in range(steps):
-        u = estimate(ahead)
-        moved = ahead + rate * np.stack([np.diff(u, axis=axis, append=u.take([-1], axis)) for axis in range(3)])
-        moved /= np.maximum(np.linalg.norm(moved, axis=0) / weight, 1)
-        last, pace = pace, (1 + np.sqrt(1 + 4 * pace**2)) / 2
-        dual, ahead = moved, moved + (last - 1) / pace * (moved - dual)
+    dual = np.zeros((3, *volume.shape))
+    for stride in strides:
+        u = estimate(dual)
+        dual += stride * rate * np.stack([np.diff(u, axis=axis, append=u.take([-1], axis)) for axis in range(3)])
+        dual /= np.maximum(np.linalg.norm(dual, axis=0) / weight, 1)
     return estimate(dual)
 
 
@@ -29,8 +26,9 @@ def plain(volume, weight, steps):
 @example((3, 70, 270), 50, 3)
 def test_equals_plain_numpy(shape, weight, steps):
     volume = np.random.default_rng(0).normal(size=shape).astype("f4")
-    expected = plain(volume, weight, steps)
-    total_variation(volume, weight, steps)
+    strides = (2 * STRIDES)[:steps]
+    expected = plain(volume, weight, strides)
+    total_variation(volume, weight, strides)
     np.testing.assert_allclose(volume, expected, atol=2e-5)
 
 
@@ -41,8 +39,16 @@ def test_each_side_of_a_step_moves_by_the_weight_over_its_width(axis):
         return np.moveaxis(np.broadcast_to(profile, (3, 5, 12)), 2, axis).copy()
 
     volume = block(0, 1)
-    total_variation(volume, 0.4, steps=1500)
+    total_variation(volume, 0.4, [1.5] * 1500)
     np.testing.assert_allclose(volume, block(0.4 / 4, 1 - 0.4 / 8), atol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(24, 30, 30), (1, 90, 90)])
+def test_the_default_steps_go_most_of_the_way(shape):
+    given = np.random.default_rng(5).normal(size=shape).astype("f4")
+    converged, volume = plain(given, 0.7, [1.5] * 300), given.copy()
+    total_variation(volume, 0.7)
+    assert np.std(volume - converged) < 0.15 * np.std(given - converged)
 
 
 def test_no_weight_changes_nothing():
