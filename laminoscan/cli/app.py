@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from laminoscan import __version__
-from laminoscan.cli import check, deciding, demo, new, reconstruct, revisions, run
+from laminoscan.cli import check, deciding, demo, doctor, new, reconstruct, revisions, run
 from laminoscan.cli.status import Status, explain
 from laminoscan.cli.text import say, show, tolerate_any_character
 from laminoscan.cli.ui import Graphics, open_ui
@@ -28,6 +28,7 @@ for command in (
     deciding.decide,
     deciding.sign,
     deciding.export,
+    doctor.doctor,
 ):
     app.command()(command)
 app.add_typer(revisions.revisions, name="revisions")

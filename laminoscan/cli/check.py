@@ -9,19 +9,21 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from laminoscan.cli.arguments import RecipeArgument
+from laminoscan.cli.arguments import MemoryOption, RecipeArgument
 from laminoscan.cli.progress import showing_progress
-from laminoscan.cli.text import show
+from laminoscan.cli.text import bytes_text, show
 
 if TYPE_CHECKING:
     from laminoscan.plan import Plan
     from laminoscan.recipe import LoadedRecipe
+    from laminoscan.reconstruction.machine import Estimate
 
 
 def check(
     recipe: RecipeArgument,
     scan: Annotated[Path | None, typer.Argument(metavar="SCAN", help="A scan folder to check as well.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the geometry and the plan as JSON.")] = False,
+    memory: MemoryOption = None,
 ) -> None:
     """Check a recipe and a scan, and say what a run needs."""
     from laminoscan.geometry.file import trajectory_table
@@ -30,18 +32,21 @@ def check(
     loaded = load_recipe(recipe)
 
     from laminoscan import pipeline
+    from laminoscan.reconstruction.machine import estimate
 
     with showing_progress() as on_progress:
-        plan = pipeline.check(loaded, scan, on_progress=on_progress)
+        plan = pipeline.check(loaded, scan, on_progress=on_progress, memory_bytes=memory)
+    time = estimate(loaded.geometry, loaded.grid, loaded.recipe.reconstruction, loaded.recipe.part)
     if as_json:
         found = {"geometry": trajectory_table(loaded.trajectory), "plan": dataclasses.asdict(plan)}
+        found["time"] = dataclasses.asdict(time)
         show(*json.dumps(found, indent=2).splitlines())
     else:
         ready = "The recipe is ready to run." if scan is None else "The recipe and the scan are ready to run."
-        show(*_describe(loaded, plan), ready)
+        show(*_describe(loaded, plan, time), ready)
 
 
-def _describe(loaded: LoadedRecipe, plan: Plan) -> list[str]:
+def _describe(loaded: LoadedRecipe, plan: Plan, time: Estimate) -> list[str]:
     rows, columns = loaded.geometry.detector_shape
     grid = loaded.grid
     facts = [
@@ -50,11 +55,8 @@ def _describe(loaded: LoadedRecipe, plan: Plan) -> list[str]:
         ("Magnification", f"{plan.magnification:.3g}, so a pixel is {plan.pixel_at_part_mm:.3g} mm at the part"),
         ("Volume", f"{' x '.join(map(str, grid.shape[::-1]))} voxels of {grid.voxel_mm[0]:g} mm"),
         ("Covered", f"{plan.covered_percent:.1f} % of the volume"),
-        ("Memory", f"{_bytes(plan.memory_bytes)} of {_bytes(plan.available_bytes)} available"),
+        ("Memory", f"{bytes_text(plan.memory_bytes)} of {bytes_text(plan.available_bytes)} available"),
+        ("Time", f"{time} to reconstruct" + ("" if time.measured else " (a guess until you run laminoscan doctor)")),
         *(("Note", note) for note in plan.notes),
     ]
     return [f"{label:<15}{fact}" for label, fact in facts]
-
-
-def _bytes(count: int) -> str:
-    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{max(count / 1e6, 1):.0f} MB"

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from laminoscan.cli.arguments import RecipeArgument
+from laminoscan.cli.arguments import BackendName, BackendOption, MemoryOption, RecipeArgument
 from laminoscan.cli.progress import showing_progress
 from laminoscan.cli.text import show
 
@@ -14,6 +14,8 @@ def reconstruct(
     recipe: RecipeArgument,
     scan: Annotated[Path, typer.Argument(metavar="SCAN", help="A scan folder.")],
     out: Annotated[Path, typer.Option(metavar="FILE.h5", help="The new volume file.")],
+    backend: BackendOption = BackendName.AUTO,
+    memory: MemoryOption = None,
 ) -> None:
     """Write only a scan's volume, with no inspection."""
     from laminoscan.recipe import load_recipe
@@ -21,7 +23,11 @@ def reconstruct(
     loaded = load_recipe(recipe)
 
     from laminoscan.pipeline import reconstruct_scan
+    from laminoscan.projector.choice import check_backend
 
+    check_backend(backend.value)
     with showing_progress() as on_progress:
-        written = reconstruct_scan(loaded, scan, out, on_progress=on_progress)
+        written = reconstruct_scan(
+            loaded, scan, out, on_progress=on_progress, backend=backend.value, memory_bytes=memory
+        )
     show(str(written))

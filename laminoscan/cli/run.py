@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from laminoscan.cli.arguments import RecipeArgument
+from laminoscan.cli.arguments import BackendName, BackendOption, MemoryOption, RecipeArgument
 from laminoscan.cli.progress import showing_progress
 from laminoscan.cli.status import Status, explain, gravest
 from laminoscan.cli.text import show
@@ -23,6 +23,8 @@ def run(
     recipe: RecipeArgument,
     scans: Annotated[list[Path], typer.Argument(metavar="SCAN", help="One or more scan folders.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Gets a folder of results for each scan.")],
+    backend: BackendOption = BackendName.AUTO,
+    memory: MemoryOption = None,
 ) -> None:
     """Inspect scans, and write verdicts and reports.
 
@@ -34,19 +36,23 @@ def run(
     loaded = load_recipe(recipe)
 
     from laminoscan import pipeline
+    from laminoscan.projector.choice import check_backend
     from laminoscan.scan import scan_name
     from laminoscan.workspace.history import remember_output
 
+    check_backend(backend.value)
     several = len(scans) > 1
     if several:
-        pipeline.check(loaded)  # so that a bad recipe is named once, and not for each scan
+        pipeline.check(loaded, memory_bytes=memory)  # so that a bad recipe is named once, and not for each scan
     remember_output(out)
     statuses = []
     for scan in scans:
         name = scan_name(scan)
         try:
             with showing_progress(name if several else "") as on_progress:
-                result = pipeline.inspect_scan(loaded, scan, out, on_progress=on_progress)
+                result = pipeline.inspect_scan(
+                    loaded, scan, out, on_progress=on_progress, backend=backend.value, memory_bytes=memory
+                )
         except Exception as error:
             statuses.append(explain(error))
             if several:

@@ -22,6 +22,10 @@ def say(*lines: str) -> None:
     print(*map(printable, lines), sep="\n", file=sys.stderr, flush=True)
 
 
+def bytes_text(count: int) -> str:
+    return f"{count / 1e9:.1f} GB" if count >= 1e9 else f"{max(count / 1e6, 1):.0f} MB"
+
+
 def tolerate_any_character() -> None:
     """A name that the console's code page lacks must not end a run."""
     for stream in (sys.stdout, sys.stderr):

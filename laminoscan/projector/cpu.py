@@ -13,7 +13,7 @@ from laminoscan.ground.jit import kernel
 from laminoscan.ground.simd import CACHE_LINE_FLOATS, aligned_zeros
 from laminoscan.ground.threads import in_threads, pixel_split, shares, thread_count
 from laminoscan.projector.frames import Axes, Frame, Mapping, frame_for
-from laminoscan.projector.protocol import Limits
+from laminoscan.projector.protocol import HeldInPlace, Limits
 from laminoscan.projector.rectify import rectify
 from laminoscan.projector.sweep import TILE_SLICES, Block, Update, sweep
 from laminoscan.projector.warp import GROUP, scratch_margin
@@ -58,6 +58,9 @@ class CpuProjector:
         copy = np.array(_checked(image, frame.view.shape)).reshape(1, -1)
         scaled = self._collect(frame, [(0, frame.view.rows)], copy)
         self._sweep(volume, None, _NO_UPDATE._replace(wanted=True), frame, scaled, None)
+
+    def hold(self, volume: Float32s, limits: Limits = Limits()) -> HeldInPlace:
+        return HeldInPlace(self, volume, limits)
 
     def update(
         self, volume: Float32s, index: int, corrections: Float32s, limits: Limits, then_forward: int | None = None
@@ -122,9 +125,7 @@ def _blocks(shape: tuple[int, int, int], axes: Axes) -> list[Block]:
         parts = [(0, slices, *share) for share in shares(rows, GROUP)]
     else:
         parts = [(*share, 0, rows) for share in shares(slices, 1 if along == 1 else TILE_SLICES)]
-    band = (
-        max(_BAND_VOXELS // (1 if along == 1 else TILE_SLICES // 4) // columns // GROUP, 6 if along == 1 else 3) * GROUP
-    )
+    band = max(_BAND_VOXELS // (1 if along == 1 else 4) // columns // GROUP, 6 if along == 1 else 3) * GROUP
     # A tile's slices get an odd stride too.
     band += along != 1
     return [Block(across, down, along, *part, columns, band, _stride(columns)) for part in parts]

@@ -20,6 +20,25 @@ class Limits:
     weights: Float32s | None = None  # (z, y, x): multiplies each voxel's update
 
 
+class Held(Protocol):
+    """A volume in a back end's care. The host's array may lag behind it."""
+
+    def forward(self, index: int) -> Float32s:
+        """Line integrals through the volume."""
+
+    def update(self, index: int, corrections: Float32s, then_forward: int | None = None) -> Float32s | None:
+        """Add to each voxel the mean of its rays' finite corrections, then project the view `then_forward`.
+
+        One call does both, so that a back end can read and write the volume once.
+        """
+
+    def fetch(self) -> None:
+        """Bring the host's array up to date."""
+
+    def send(self) -> None:
+        """Take over what was changed in the host's array since it was fetched."""
+
+
 class Projector(Protocol):
     """Projects C-contiguous float32 (z, y, x) volumes, one view at a time. One thread may use it at once.
 
@@ -45,10 +64,36 @@ class Projector(Protocol):
     def back(self, volume: Float32s, index: int, image: Float32s) -> None:
         """Add the adjoint of `forward`, applied to a finite image, to the volume."""
 
+    def hold(self, volume: Float32s, limits: Limits = Limits()) -> Held:
+        """The volume, placed where many views can use it fastest."""
+
+
+class HostProjector(Protocol):
+    """A back end that works in the host's array itself."""
+
+    def forward(self, volume: Float32s, index: int) -> Float32s: ...
+
     def update(
         self, volume: Float32s, index: int, corrections: Float32s, limits: Limits, then_forward: int | None = None
-    ) -> Float32s | None:
-        """Add to each voxel the mean of its rays' finite corrections, then project the view `then_forward`.
+    ) -> Float32s | None: ...
 
-        One call does both, so that a back end can read and write the volume once.
-        """
+
+@dataclass(frozen=True, eq=False)
+class HeldInPlace:
+    """Implements `Held`, with nothing to copy."""
+
+    projector: HostProjector
+    volume: Float32s
+    limits: Limits
+
+    def forward(self, index: int) -> Float32s:
+        return self.projector.forward(self.volume, index)
+
+    def update(self, index: int, corrections: Float32s, then_forward: int | None = None) -> Float32s | None:
+        return self.projector.update(self.volume, index, corrections, self.limits, then_forward)
+
+    def fetch(self) -> None:
+        pass
+
+    def send(self) -> None:
+        pass

@@ -7,7 +7,7 @@ from laminoscan.ground.jit import kernel
 from laminoscan.ground.threads import split
 from laminoscan.projector.protocol import Limits
 
-_FEWEST, _MOST = 3, 60
+FEWEST_ITERATIONS, MOST_ITERATIONS = 3, 60
 # Past this, an iteration fits mostly noise.
 _LEAST_GAIN = 0.02
 # With momentum, voxels still change sides long after the residual has levelled off.
@@ -25,14 +25,14 @@ class Course:
     @property
     def expected_iterations(self) -> int:
         """While one is under way."""
-        return self._iterations or min(max(_FEWEST, (len(self.residuals) + 1) * 5 // 4), _MOST)
+        return self._iterations or min(max(FEWEST_ITERATIONS, (len(self.residuals) + 1) * 5 // 4), MOST_ITERATIONS)
 
     def end_iteration(self, residual: float) -> None:
         self.residuals.append(residual)
         count = len(self.residuals)
         moving = self._before is not None and self._still_flipping(self._before)
-        falling = count < _FEWEST or residual < (1 - _LEAST_GAIN) * self.residuals[-2]
-        self.finished = count >= (self._iterations or _MOST) or not (self._iterations or moving or falling)
+        falling = count < FEWEST_ITERATIONS or residual < (1 - _LEAST_GAIN) * self.residuals[-2]
+        self.finished = count >= (self._iterations or MOST_ITERATIONS) or not (self._iterations or moving or falling)
         if self._before is not None and not self.finished:
             limits, before = self._limits, self._before
             numbers = np.array([self._momentum, limits.low, limits.high], np.float32)

@@ -58,9 +58,11 @@ class PlanPanel(Static):
 
 def _describe(path: Path, recipe: Recipe) -> tuple[Content, str]:
     from laminoscan.plan import plan_run
+    from laminoscan.reconstruction.machine import estimate
 
     loaded = load_unsaved(path, recipe)
     plan = plan_run(loaded)
+    time = estimate(loaded.geometry, loaded.grid, recipe.reconstruction, recipe.part)
     summary = f"Magnification {plan.magnification:.3g} · covered {plan.covered_percent:.0f} %"
     summary += f" · {plan.memory_bytes / 1e9:.1f} GB" + (" · ! see the notes (F7)" if plan.notes else "")
     details = lines(
@@ -70,6 +72,7 @@ def _describe(path: Path, recipe: Recipe) -> tuple[Content, str]:
             fact("Voxels", voxels(loaded)),
             fact("Covered", f"{plan.covered_percent:.1f} %"),
             fact("Memory", f"{plan.memory_bytes / 1e9:.1f} of {plan.available_bytes / 1e9:.1f} GB"),
+            fact("Time", f"{time}" if time.measured else f"{time} (a guess)"),
             *(Content.styled(f"! {note}", "$text-warning") for note in plan.notes),
         ]
     )

@@ -1,0 +1,59 @@
+"""What this machine offers the ASTRA back end."""
+
+import ctypes
+import importlib
+import os
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+
+class UnusableError(Exception):
+    """Why ASTRA cannot do this work, as a clause."""
+
+
+class NoGpuError(UnusableError):
+    """The usual case, which `auto` does not mention."""
+
+
+@dataclass(frozen=True)
+class Gpu:
+    """Only `find_gpu` makes one, since a 3D projection without a GPU kills the process."""
+
+    device: str
+    astra_version: str
+    cupy: Any  # the module, or None if volumes stay on the host
+
+
+def find_gpu() -> Gpu:
+    """Raises `UnusableError`."""
+    if not has_driver():
+        raise NoGpuError("no NVIDIA driver is installed")
+    try:
+        import astra
+    except ModuleNotFoundError:
+        raise NoGpuError("astra-toolbox is not installed") from None
+    except Exception as error:
+        raise UnusableError(f"astra-toolbox does not load ({error})") from None
+    if not astra.use_cuda():
+        raise NoGpuError("ASTRA finds no CUDA GPU with free memory")
+    return Gpu(astra.get_gpu_info(), astra.__version__, _cupy())
+
+
+def has_driver() -> bool:
+    """Far quicker than importing ASTRA, which loads the CUDA libraries."""
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
+
+
+def _cupy() -> Any:
+    # ASTRA then picks devices that CuPy knows nothing of, and it can share only host arrays among them.
+    if "ASTRA_GPU_INDEX" in os.environ:
+        return None
+    try:
+        return importlib.import_module("cupy")
+    except Exception:  # absent, or built for another CUDA
+        return None

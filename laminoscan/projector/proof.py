@@ -1,0 +1,87 @@
+"""ASTRA must agree with the CPU on a small phantom before it is trusted with a part."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from laminoscan import __version__
+from laminoscan.geometry import Geometry
+from laminoscan.ground.arrays import Float32s
+from laminoscan.ground.state import preference, remember
+from laminoscan.projector.cpu import CpuProjector
+from laminoscan.projector.cuda import AstraProjector
+from laminoscan.projector.gpu import Gpu, UnusableError, find_gpu
+from laminoscan.projector.protocol import Limits, Projector
+from laminoscan.volume import Grid
+
+# Of the root mean square. The two interpolate differently; a shift of half a voxel differs by far more.
+MOST_DIFFERENCE = 0.04
+_REMEMBERED = "astra-proof"
+# Nothing here is symmetric, so that a swapped or mirrored axis shows.
+_GRID = Grid((18, 26, 30), (0.2, 0.22, 0.25), (0.4, -0.3, 0.2))
+_SOURCES_MM = (3, -2, 30), (-18, 9, -24), (30, 6, 8), (-7, -30, 5)
+
+
+def proven_gpu(*, again: bool = False) -> Gpu:
+    """Raises `UnusableError`. Only a pass is remembered, as a failure's cause may go away."""
+    gpu = find_gpu()
+    setup = [__version__, gpu.astra_version, gpu.device, gpu.cupy.__version__ if gpu.cupy else None]
+    hosted = replace(gpu, cupy=None)
+    for candidate in () if again else (gpu, hosted):
+        if preference(_REMEMBERED) == [*setup, candidate.cupy is not None]:
+            return candidate
+    remember(_REMEMBERED, None)
+    _prove(hosted)
+    try:
+        if gpu.cupy:
+            _prove(gpu)
+    except UnusableError:
+        gpu = hosted
+    remember(_REMEMBERED, [*setup, gpu.cupy is not None])
+    return gpu
+
+
+def difference(gpu: Gpu) -> float:
+    """The largest relative difference from the CPU, over each operation and view."""
+    geometry = _geometry()
+    cpu, astra = _results(CpuProjector(geometry, _GRID)), _results(AstraProjector(geometry, _GRID, gpu))
+    return float(np.max([np.linalg.norm(b - a) / np.linalg.norm(a) for a, b in zip(cpu, astra, strict=True)]))
+
+
+def _prove(gpu: Gpu) -> None:
+    try:
+        found = difference(gpu)
+    except Exception as error:
+        raise UnusableError(f"its self-test failed with {type(error).__name__}: {error}") from error
+    if not found <= MOST_DIFFERENCE:
+        raise UnusableError(f"its self-test differs from the CPU by {found:.0%}, and {MOST_DIFFERENCE:.0%} is allowed")
+
+
+def _geometry() -> Geometry:
+    rows = []
+    for source in np.array(_SOURCES_MM, float):
+        u = np.cross(source, (1, 2, 3))
+        v = np.cross(source, u)
+        rows.append(np.concatenate([source, -source, u / np.linalg.norm(u) / 2, v / np.linalg.norm(v) / 2]))
+    return Geometry(rows, rows=60, columns=64)
+
+
+def _results(projector: Projector) -> list[Float32s]:
+    z, y, x = np.indices(_GRID.shape, np.float32)
+    phantom = sum(
+        height * np.exp(-((z - k) ** 2 + (y - j) ** 2 + (x - i) ** 2) / 14)
+        for height, k, j, i in ((1.0, 7, 9, 10), (0.6, 10, 16, 20))
+    )
+    volume = np.asarray(phantom, np.float32)
+    results = []
+    for index in range(len(projector.views)):
+        image = projector.forward(volume, index)
+        smeared, updated = np.zeros_like(volume), np.zeros_like(volume)
+        projector.back(smeared, index, image)
+        held = projector.hold(updated, Limits(0, 0.6, (x + 10) / 40))
+        updated += volume / 8
+        held.send()
+        held.update(index, image.copy())
+        held.fetch()
+        results += [image, smeared, updated, held.forward(index - 1)]
+    return results

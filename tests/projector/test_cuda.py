@@ -1,0 +1,146 @@
+import math
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from laminoscan.errors import InputError
+from laminoscan.geometry import Geometry
+from laminoscan.part import PartSettings
+from laminoscan.pipeline import inspect_scan
+from laminoscan.projector import gpu, proof
+from laminoscan.projector.choice import make_projector
+from laminoscan.reconstruction import sart
+from laminoscan.reconstruction.reconstruct import reconstruct
+from laminoscan.reconstruction.settings import ReconstructionSettings
+from laminoscan.simulation import Box, Ellipsoid
+from laminoscan.volume import Grid
+from tests import gpu_model
+from tests.rigs import RIGS, views_of
+
+GRID = Grid((10, 20, 22), (0.3, 0.3, 0.3))
+CLARA = Geometry(RIGS["clara"].vectors[::3], rows=80, columns=88)
+SOLIDS = Box((0, 0, 0), (90, 90, 2.4), 0.075), Ellipsoid((0.6, -0.4, 0.1), (1.4, 1.4, 1.4), -0.075)
+PRIORS = {"iterations": 2, "roi_correction": True, "weights": "part", "filter": {"kind": "median"}}
+
+
+@pytest.fixture
+def astra(monkeypatch):
+    """The real ASTRA, but for its calls to CUDA."""
+    astra = pytest.importorskip("astra")
+    experimental = pytest.importorskip("astra.experimental")
+    monkeypatch.setattr(experimental, "accumulate_FP", gpu_model.accumulate_forward)
+    monkeypatch.setattr(experimental, "accumulate_BP", gpu_model.accumulate_back)
+    monkeypatch.setattr(astra, "use_cuda", lambda: True)
+    monkeypatch.setattr(astra, "get_gpu_info", lambda: "GPU #0: a model")
+    monkeypatch.setattr(gpu, "has_driver", lambda: True)
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    monkeypatch.delenv("ASTRA_GPU_INDEX", raising=False)
+    return astra
+
+
+def reconstructed(backend, settings=PRIORS, geometry=CLARA, **part):
+    settings, part = ReconstructionSettings(**settings), PartSettings(thickness_mm=2.4, **part)
+    return reconstruct(views_of(SOLIDS, geometry), geometry, GRID, settings, part, backend=backend)
+
+
+def assert_like_the_cpu(geometry):
+    ours, theirs = (reconstructed(backend, geometry=geometry) for backend in ("cpu", "astra"))
+    assert (ours.backend, theirs.backend) == ("cpu", "astra")
+    assert np.linalg.norm(theirs.volume.values - ours.volume.values) < 0.03 * np.linalg.norm(ours.volume.values)
+    assert theirs.volume.values[5, 8, 12] == pytest.approx(ours.volume.values[5, 8, 12], abs=0.006)
+
+
+@pytest.mark.parametrize("rig", ["clara", "swing", "steep-clara"])
+def test_the_loop_drives_astra_with_priors_and_a_filter(astra, rig):
+    assert_like_the_cpu(Geometry(RIGS[rig].vectors[::3], rows=80, columns=88))
+
+
+@pytest.mark.parametrize("rig", RIGS)
+def test_a_real_gpu_agrees_with_the_cpu(rig):
+    try:
+        found = gpu.find_gpu()
+    except gpu.NoGpuError as reason:
+        pytest.skip(f"needs a GPU: {reason}")
+    assert proof.difference(found) < proof.MOST_DIFFERENCE
+    assert_like_the_cpu(RIGS[rig])
+
+
+@pytest.mark.parametrize("single_material", [False, True])
+def test_the_device_gives_the_hosts_volume(astra, monkeypatch, single_material):
+    hosted = reconstructed("astra", single_material=single_material)
+    monkeypatch.setitem(sys.modules, "cupy", cupy := gpu_model.cupy_stand_in())
+    assert np.array_equal(reconstructed("astra", single_material=single_material).volume.values, hosted.volume.values)
+    assert cupy.copies["down", GRID.shape]
+
+
+@pytest.mark.parametrize(("free_bytes", "copies"), [(10**9, 1), (1000, 0)])
+def test_the_volume_stays_on_a_device_that_has_room(astra, monkeypatch, free_bytes, copies):
+    monkeypatch.setitem(sys.modules, "cupy", cupy := gpu_model.cupy_stand_in(free_bytes))
+    monkeypatch.setattr(sart, "_SECONDS_BETWEEN_PICTURES", math.inf)
+    reconstructed("astra", {"iterations": 2, "weights": "none", "filter": {"kind": "none"}})
+    assert cupy.copies["down", GRID.shape] == copies
+
+
+def test_a_pass_is_remembered_for_its_device_and_version(astra, monkeypatch):
+    proof.proven_gpu()
+    monkeypatch.setattr(astra.experimental, "accumulate_FP", None)
+    assert make_projector(CLARA, GRID).name == "astra"
+    monkeypatch.setattr(astra, "__version__", "9")
+    assert "self-test failed with TypeError" in make_projector(CLARA, GRID).name
+
+
+@pytest.mark.parametrize("spoil", [np.flipud, lambda a: a * 0.9, lambda a: a * np.nan, lambda a: np.roll(a, 1, 2)])
+@pytest.mark.parametrize(("call", "output"), [("accumulate_FP", 2), ("accumulate_BP", 1)])
+def test_a_wrong_gpu_stands_down(astra, monkeypatch, spoil, call, output):
+    right = getattr(astra.experimental, call)
+
+    def wrong(*ids):
+        right(*ids)
+        result = astra.data3d.get_shared(ids[output])
+        result[...] = spoil(result)
+
+    monkeypatch.setattr(astra.experimental, call, wrong)
+    assert make_projector(CLARA, GRID).name.startswith("cpu (ASTRA stood down: its self-test differs")
+
+
+def test_a_broken_cupy_is_left_out(astra, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", cupy := gpu_model.cupy_stand_in())
+    cupy.clip = None
+    assert proof.proven_gpu().cupy is None
+
+
+def test_nothing_is_projected_without_a_gpu(astra, monkeypatch):
+    monkeypatch.setattr(astra, "use_cuda", lambda: False)
+    monkeypatch.setattr(astra.experimental, "accumulate_FP", lambda *ids: pytest.fail("this kills the process"))
+    assert make_projector(CLARA, GRID).name == "cpu"
+    with pytest.raises(InputError, match="no CUDA GPU"):
+        make_projector(CLARA, GRID, "astra")
+
+
+def test_astra_need_not_be_installed(monkeypatch):
+    monkeypatch.setattr(gpu, "has_driver", lambda: True)
+    monkeypatch.setitem(sys.modules, "astra", None)
+    assert reconstructed("auto").backend == "cpu"
+
+
+@pytest.mark.skipif(gpu.has_driver(), reason="needs a machine without an NVIDIA driver")
+def test_astra_is_not_imported_without_a_driver():
+    code = "import sys, laminoscan.projector.gpu as g\ntry: g.find_gpu()\nexcept g.NoGpuError: print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], encoding="utf-8").split()
+    assert "ctypes" in loaded
+    assert "astra" not in loaded
+
+
+def test_the_report_says_why_astra_stood_down(astra, monkeypatch, small_loaded, small_scan, tmp_path):
+    monkeypatch.setattr(astra.experimental, "accumulate_BP", lambda *ids: None)
+    report = inspect_scan(small_loaded, small_scan, tmp_path).report
+    assert report.backend.startswith("cpu (ASTRA stood down: its self-test differs")
+    assert report.verdict == "reject"
+
+
+def test_a_beam_too_wide_is_left_to_the_cpu(astra, caplog):
+    geometry = Geometry([[-4, 0, 2.5, 4, 0, -2.5, 9, 0, 0, 0, 9, 0]], rows=30, columns=30)
+    assert "too wide" in make_projector(geometry, Grid((4, 20, 60), (0.3, 0.3, 0.3))).name
+    assert "too wide" in caplog.text
