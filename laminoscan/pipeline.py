@@ -1,20 +1,25 @@
 """The one place that chains the steps: recipe and scan, volume, findings, report."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from laminoscan.geometry.file import trajectory_table
 from laminoscan.ground.atomic import new_file, new_folder
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
-from laminoscan.plan import Plan, plan_run
+from laminoscan.plan import Plan, check_disk, plan_run
 from laminoscan.projector.choice import Backend
 from laminoscan.recipe import LoadedRecipe
-from laminoscan.reconstruction.reconstruct import Reconstruction, reconstruct
-from laminoscan.scan import Scan, open_scan
-from laminoscan.volume import write_volume
+from laminoscan.reconstruction.reconstruct import Account
+from laminoscan.scan import Scan
+from laminoscan.scan.binning import binned_geometry
+from laminoscan.tiling.layout import Tile
+from laminoscan.tiling.work import Job, reconstruct_tiles
+from laminoscan.volume import Volume, open_volume, write_volume
 
 if TYPE_CHECKING:
+    from laminoscan.inspection.inspect import Examined
     from laminoscan.report.model import Report
 
 
@@ -35,7 +40,7 @@ def check(
     plan = plan_run(loaded, memory_bytes)
     if scan_path is None:
         return plan
-    scan = _open(loaded, scan_path)
+    scan = _job(loaded, scan_path).open()
     for index in range(len(scan)):
         scan[index]
         on_progress(Progress("Reading views", index + 1, len(scan)))
@@ -51,11 +56,12 @@ def reconstruct_scan(
     backend: Backend = "auto",
     memory_bytes: int | None = None,
 ) -> Path:
-    """Write the scan's volume to a new file."""
-    plan_run(loaded, memory_bytes)
-    scan = _open(loaded, scan_path)
+    """Write the scan's volume to a new file, in tiles if it needs more than `memory_bytes`."""
+    plan, job = plan_run(loaded, memory_bytes), _job(loaded, scan_path, backend)
+    scan = job.open()
     with new_file(out_file) as temporary:
-        write_volume(temporary, _reconstruct(loaded, scan, on_progress, backend, for_inspection=False).volume)
+        check_disk(job.grid, out_file.parent)
+        _write_volume(job, scan, plan, temporary, on_progress)
     return out_file
 
 
@@ -68,26 +74,22 @@ def inspect_scan(
     backend: Backend = "auto",
     memory_bytes: int | None = None,
 ) -> Result:
-    """Judge a scan, and write its result to a new folder in `out_folder`."""
-    from laminoscan.inspection.inspect import inspect_volume
+    """Judge a scan, in tiles if it needs more than `memory_bytes`, and write its result to a new folder."""
+    from laminoscan.inspection.inspect import conclude
     from laminoscan.report.model import make_report
-    from laminoscan.report.write import write_reports
+    from laminoscan.report.pictures import StoredVolume
+    from laminoscan.report.write import VOLUME_NAME, write_reports
 
-    plan_run(loaded, memory_bytes)
-    recipe, scan = loaded.recipe, _open(loaded, scan_path)
+    plan, job = plan_run(loaded, memory_bytes), replace(_job(loaded, scan_path, backend), for_inspection=True)
+    recipe, scan = loaded.recipe, job.open()
     with new_folder(out_folder, scan.name) as folder:
-        done = _reconstruct(loaded, scan, on_progress, backend, for_inspection=True)
-        findings = inspect_volume(
-            done.volume,
-            loaded.geometry,
-            shape=done.shape,
-            detection=recipe.detection,
-            rules=recipe.rule,
-            doubts=done.doubts,
-            on_progress=on_progress,
-        )
+        check_disk(job.grid, out_folder)
+        path = folder.temporary / VOLUME_NAME
+        done, volume = _write_volume(job, scan, plan, path, on_progress)
+        parts = _examine(loaded, plan, done, volume or path, on_progress)
+        del volume
         report = make_report(
-            findings,
+            conclude(parts, detection=recipe.detection, rules=recipe.rule, doubts=plan.doubts + done.doubts),
             recipe=recipe.model_copy(update={"reconstruction": done.settings}).model_dump(mode="json"),
             geometry=trajectory_table(loaded.trajectory),
             grid=loaded.grid,
@@ -99,25 +101,42 @@ def inspect_scan(
             residuals=done.residuals,
             revision={key: getattr(loaded.revision, key) for key in ("number", "checksum", "approved_by", "label")},
         )
-        write_reports(folder.temporary, report, done.volume, on_progress)
+        with open_volume(path) as stored:
+            write_reports(folder.temporary, report, StoredVolume(*stored), on_progress)
     return Result(folder.final, report)
 
 
-def _open(loaded: LoadedRecipe, scan_path: Path) -> Scan:
-    return open_scan(scan_path, loaded.recipe.scan, len(loaded.geometry), loaded.geometry.detector_shape)
-
-
-def _reconstruct(
-    loaded: LoadedRecipe, scan: Scan, on_progress: OnProgress, backend: Backend, *, for_inspection: bool
-) -> Reconstruction:
+def _job(loaded: LoadedRecipe, scan_path: Path, backend: Backend = "auto") -> Job:
     recipe = loaded.recipe
-    return reconstruct(
-        scan,
-        loaded.geometry,
-        loaded.grid,
-        recipe.reconstruction,
-        recipe.part,
-        on_progress,
-        for_inspection=for_inspection,
-        backend=backend,
-    )
+    return Job(scan_path, recipe.scan, loaded.geometry, loaded.grid, recipe.reconstruction, recipe.part, backend)
+
+
+def _write_volume(
+    job: Job, scan: Scan, plan: Plan, path: Path, on_progress: OnProgress
+) -> tuple[Account, Volume | None]:
+    """A volume that fits in memory is returned as well."""
+    if plan.tiles:
+        return reconstruct_tiles(job, scan, plan.tiles, path, on_progress), None
+    done = job.reconstruct(scan, job.binned_geometry, job.grid, on_progress)
+    write_volume(path, done.volume)
+    return done.account, done.volume
+
+
+def _examine(
+    loaded: LoadedRecipe, plan: Plan, done: Account, volume: Volume | Path, on_progress: OnProgress
+) -> list["Examined"]:
+    """Spoils a volume in memory."""
+    from laminoscan.inspection.inspect import best_coverage, examine
+    from laminoscan.tiling.examination import examine_tiles
+
+    geometry = binned_geometry(loaded.geometry, loaded.recipe.scan.bin)
+    search = partial(examine, geometry=geometry, shape=done.shape, detection=loaded.recipe.detection, overwrite=True)
+    if isinstance(volume, Volume):
+        return [search(volume, on_progress=on_progress)]
+    best_count = best_coverage(geometry, loaded.grid)
+    with open_volume(volume) as (data, grid):
+
+        def search_tile(tile: Tile) -> "Examined":
+            return search(Volume(data[tile.window], grid.part(tile.window)), core=tile.inner, best_count=best_count)
+
+        return examine_tiles(grid, plan.tiles, search_tile, on_progress)

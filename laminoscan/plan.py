@@ -1,22 +1,37 @@
 """What a recipe will need, and whether it can work at all; known before any long work."""
 
-from dataclasses import dataclass
+import math
+import shutil
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from laminoscan.errors import InputError, naming
+from laminoscan.geometry import View
 from laminoscan.geometry.coverage import coverage
-from laminoscan.ground.memory import memory_budget
+from laminoscan.ground.memory import bytes_text, memory_budget
+from laminoscan.ground.threads import thread_count
 from laminoscan.inspection.region import well_covered
 from laminoscan.part.slab import Slab
 from laminoscan.projector.frames import frame_for
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.reconstruction.knowledge import check_files
+from laminoscan.reconstruction.settings import ReconstructionSettings
+from laminoscan.scan.binning import binned_geometry
+from laminoscan.tiling.layout import Tile, lay_out, margins
+from laminoscan.tiling.work import whole_volume_setting
+from laminoscan.volume import Grid
 
-_PROGRAM_BYTES = 400_000_000
-# The volume, and what inspection adds to it: the departures from the background, coverage and masks.
-_BYTES_A_VOXEL = 12
-_BYTES_A_RAY = 9
+_PROGRAM_BYTES = 300_000_000
+# The volume, and what inspection adds to it: coarser copies, coverage and masks.
+_BYTES_A_VOXEL = 9
+_BYTES_A_RAY = 6
+_BYTES_A_PIXEL = 8  # the flat and the dark
+_THREAD_BYTES_A_PIXEL = 12  # the view in hand
+# Voxels times views. At 10^9 updates a second, one iteration would take more than a day.
+_MOST_UPDATES = 1e14
+_WIDEST_BIN_VOXELS = 1.25
 _SAMPLED_VIEWS = 32
 
 
@@ -28,6 +43,8 @@ class Plan:
     memory_bytes: int
     available_bytes: int
     notes: tuple[str, ...]
+    tiles: tuple[Tile, ...] = ()  # none if the whole fits in memory
+    doubts: tuple[str, ...] = ()  # each bars acceptance
 
 
 def plan_run(loaded: LoadedRecipe, memory_bytes: int | None = None) -> Plan:
@@ -37,7 +54,7 @@ def plan_run(loaded: LoadedRecipe, memory_bytes: int | None = None) -> Plan:
 
 
 def _plan(loaded: LoadedRecipe, available_bytes: int) -> Plan:
-    geometry, grid = loaded.geometry, loaded.grid
+    geometry, grid = binned_geometry(loaded.geometry, loaded.recipe.scan.bin), loaded.grid
     settings = loaded.recipe.reconstruction.resolved(loaded.recipe.part)
     thickness_mm = loaded.recipe.part.thickness_mm
     if (slab := Slab.of(loaded.recipe.part)) and not slab.occupancy(grid.coarsened(48)).any():
@@ -50,16 +67,9 @@ def _plan(loaded: LoadedRecipe, available_bytes: int) -> Plan:
         )
     check_files(settings, loaded.recipe.part, geometry, grid)
     views = [geometry[index] for index in range(0, len(geometry), max(len(geometry) // _SAMPLED_VIEWS, 1))]
-    rays = len(geometry) * np.mean([np.prod(frame_for(view, grid).view.shape, dtype=float) for view in views])
-    weighted = settings.weights != "none"
-    voxel_bytes = _BYTES_A_VOXEL + 4 * (weighted + bool(settings.start_volume))
-    ray_bytes = _BYTES_A_RAY + 4 * weighted
-    memory_bytes = int(_PROGRAM_BYTES + voxel_bytes * grid.voxel_count + ray_bytes * rays)
-    if memory_bytes > available_bytes:
-        raise InputError(
-            f"a volume of {' x '.join(map(str, grid.shape[::-1]))} voxels needs {memory_bytes / 1e9:,.1f} GB, "
-            f"and {available_bytes / 1e9:.1f} GB of memory are free. Use a larger voxel_mm or a smaller size_mm."
-        )
+    if grid.voxel_count * len(geometry) > _MOST_UPDATES:
+        raise InputError(f"{_named(grid)} would take days. Use a larger voxel_mm or a smaller size_mm.")
+    memory_bytes, tiles = _fit(loaded, settings, views, available_bytes)
     magnification = float(np.median([abs(view.magnification(grid.centre_mm)) for view in views]))
     pixel_mm = float(np.linalg.norm(views[0].u)) / magnification
     notes = []
@@ -69,4 +79,73 @@ def _plan(loaded: LoadedRecipe, available_bytes: int) -> Plan:
         notes.append(f"Voxels under half a pixel cost time and show nothing more; {pixel_mm:.2g} mm would do.")
     if thickness_mm and thickness_mm > grid.size_mm[2] + grid.voxel_mm[2]:
         notes.append("The volume is thinner than the plate, so some of its depth is not inspected.")
-    return Plan(magnification, pixel_mm, 100 * float(covered.mean()), memory_bytes, available_bytes, tuple(notes))
+    if tiles:
+        notes.append(f"The volume does not fit in {bytes_text(available_bytes)}, so it is done in {len(tiles)} tiles.")
+    doubts = []
+    if (binning := loaded.recipe.scan.bin) > 1 and pixel_mm > _WIDEST_BIN_VOXELS * max(grid.voxel_mm):
+        doubts.append(
+            f"bin = {binning} makes a pixel {pixel_mm:.2g} mm, wider than a voxel, so small defects may be lost"
+        )
+        notes.append(f"No scan will be accepted: {doubts[0]}.")
+    return Plan(
+        magnification,
+        pixel_mm,
+        100 * float(covered.mean()),
+        memory_bytes,
+        available_bytes,
+        tuple(notes),
+        tiles,
+        tuple(doubts),
+    )
+
+
+def _fit(
+    loaded: LoadedRecipe, settings: ReconstructionSettings, views: list[View], budget_bytes: int
+) -> tuple[int, tuple[Tile, ...]]:
+    """The memory that a run needs, and the tiles that keep it within the budget."""
+    geometry, grid = loaded.geometry, loaded.grid
+    weighted = settings.weights != "none"
+    copies = weighted + bool(settings.start_volume) + bool(settings.two_levels) + bool(loaded.recipe.part.model)
+    voxel_bytes, ray_bytes = _BYTES_A_VOXEL + 4 * copies, _BYTES_A_RAY + 2 * weighted
+    fixed_bytes = _PROGRAM_BYTES + math.prod(geometry.detector_shape) * (
+        _BYTES_A_PIXEL + _THREAD_BYTES_A_PIXEL * thread_count()
+    )
+
+    def need_bytes(part: Grid) -> int:
+        total = fixed_bytes + voxel_bytes * part.voxel_count
+        if part is not grid and total > budget_bytes:
+            return total
+        rays = [math.prod(frame_for(view, part).view.shape) for view in views]
+        return int(
+            total + ray_bytes * len(geometry) * np.mean(rays) + _THREAD_BYTES_A_PIXEL * thread_count() * max(rays)
+        )
+
+    if (whole_bytes := need_bytes(grid)) <= budget_bytes:
+        return whole_bytes, ()
+    too_large = f"{_named(grid)} needs {bytes_text(whole_bytes)}, and {bytes_text(budget_bytes)} of memory may be used"
+    cure = "Allow more memory, or use a larger voxel_mm or a smaller size_mm."
+    if setting := whole_volume_setting(settings):
+        raise InputError(f"{too_large}. Tiles cannot honour {setting}: give an STL model instead. {cure}")
+    # Tiles are sized where the beam is fullest, which a tile at the grid's centre need not be.
+    counts = coverage(geometry, coarse := grid.coarsened(48)).sum(axis=0, dtype=np.int64)
+    x, y, _ = coarse.position_mm([0, *np.argwhere(counts == counts.max()).mean(axis=0)]).tolist()
+    centred = replace(grid, centre_mm=(x, y, grid.centre_mm[2]))
+    tiles = lay_out(centred, margins(geometry, grid), lambda part: need_bytes(part) <= budget_bytes)
+    if not tiles:
+        raise InputError(f"{too_large}. Even one tile, with the margins that its depth needs, is too large. {cure}")
+    largest = max((centred.part(tile.window) for tile in tiles), key=lambda part: part.voxel_count)
+    return need_bytes(replace(largest, centre_mm=centred.centre_mm)), tiles if len(tiles) > 1 else ()
+
+
+def check_disk(grid: Grid, folder: Path) -> None:
+    """Raise `InputError` if the volume's file cannot fit in a folder that exists."""
+    need_bytes, free_bytes = 4 * grid.voxel_count, shutil.disk_usage(folder).free
+    if need_bytes > free_bytes:
+        raise InputError(
+            f"{folder}: {_named(grid)} takes {bytes_text(need_bytes)}, and the disk has {bytes_text(free_bytes)} free. "
+            "Make room, write to another disk, or use a larger voxel_mm."
+        )
+
+
+def _named(grid: Grid) -> str:
+    return f"a volume of {' x '.join(map(str, grid.shape[::-1]))} voxels"

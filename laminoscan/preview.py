@@ -16,7 +16,10 @@ from laminoscan.reconstruction.filters.settings import FilterSettings
 from laminoscan.reconstruction.reconstruct import reconstruct
 from laminoscan.reconstruction.settings import ReconstructionSettings
 from laminoscan.scan import Scan, open_scan
+from laminoscan.scan.binning import binned, binned_geometry
 from laminoscan.volume import Grid, Volume, VolumeSettings
+
+__all__ = ["Preview", "binned", "open_views", "preview_scan", "surroundings", "window_for"]
 
 _MOST_VIEWS = 48
 _MOST_VOXELS = (96, 96, 32)  # x, y, z
@@ -60,7 +63,11 @@ def preview_scan(
     loaded: LoadedRecipe, scan_path: Path, box: VolumeSettings | None = None, on_progress: OnProgress = ignore_progress
 ) -> Preview:
     """Reconstruct the surroundings of `box`, or of the recipe's own, from a few binned views."""
-    recipe, geometry, scan = loaded.recipe, loaded.geometry, open_views(loaded, scan_path)
+    recipe, geometry, scan = (
+        loaded.recipe,
+        binned_geometry(loaded.geometry, loaded.recipe.scan.bin),
+        open_views(loaded, scan_path),
+    )
     grid = surroundings(box or recipe.volume)
     chosen = np.linspace(0, len(scan) - 1, min(len(scan), _MOST_VIEWS)).round().astype(int).tolist()
     pixel_mm = np.median([np.linalg.norm(geometry[at].u) / abs(geometry[at].magnification()) for at in chosen])
@@ -76,7 +83,7 @@ def preview_scan(
     # Only a plate is needed to look at the part; a model or a prior may not fit until the box is set.
     part = recipe.part.model_copy(update={"model": None, "single_material": False})
     done = reconstruct(views, binned_geometry(few, factor), grid, settings, part, on_progress)
-    return Preview(done.volume, factor, len(chosen))
+    return Preview(done.volume, factor * recipe.scan.bin, len(chosen))
 
 
 def surroundings(box: VolumeSettings) -> Grid:
@@ -85,23 +92,6 @@ def surroundings(box: VolumeSettings) -> Grid:
     counts = np.ceil(size_mm / np.maximum(size_mm[[0, 0, 2]].clip(size_mm[[1, 1, 2]]) / _MOST_VOXELS, box.voxel_mm))
     (nx, ny, nz), (x, y, z) = counts.astype(int).tolist(), (size_mm / counts).tolist()
     return Grid((nz, ny, nx), (x, y, z), box.centre_mm)
-
-
-def binned(image: Float32s, factor: int) -> Float32s:
-    """The mean of each block's measured pixels. Rows and columns that fill no block are dropped at the end."""
-    rows, columns = (count // factor for count in image.shape)
-    blocks = image[: rows * factor, : columns * factor].reshape(rows, factor, columns, factor)
-    measured = np.isfinite(blocks)
-    with np.errstate(invalid="ignore"):
-        return (np.where(measured, blocks, 0).sum(1).sum(2) / measured.sum(1).sum(2)).astype(np.float32)
-
-
-def binned_geometry(geometry: Geometry, factor: int) -> Geometry:
-    """The detector of `binned` views: dropping rows and columns moves its centre."""
-    rows, columns = geometry.detector_shape
-    source, centre, u, v = geometry.vectors.reshape(-1, 4, 3).swapaxes(0, 1)
-    centre = centre - columns % factor / 2 * u - rows % factor / 2 * v
-    return Geometry(np.hstack([source, centre, u * factor, v * factor]), rows=rows // factor, columns=columns // factor)
 
 
 def window_for(scan: Scan) -> tuple[float, float]:

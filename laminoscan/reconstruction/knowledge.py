@@ -1,5 +1,6 @@
 """What a recipe knows of the part, placed where the part lies in this scan."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -39,12 +40,18 @@ class Knowledge:
     """Registers each model once, and keeps what the report should say of it."""
 
     def __init__(
-        self, part: PartSettings, views: Views, geometry: Geometry, projector: Projector, on_progress: OnProgress
+        self,
+        part: PartSettings,
+        views: Views,
+        geometry: Geometry,
+        projector: Projector,
+        on_progress: OnProgress,
+        fits: Mapping[Path, "ModelFit"],
     ) -> None:
         self._part, self._views, self._geometry, self._projector = part, views, geometry, projector
         self._on_progress = on_progress
-        self._fits: dict[Path, ModelFit] = {}
-        self.notes: list[str] = []
+        self.fits = dict(fits)
+        self.notes = [note for fit in fits.values() for note in fit.notes]
         self.shape: Shape | None = self._fit(part.model).mesh if part.model else Slab.of(part)
 
     def straighten(self, images: list[Float32s]) -> None:
@@ -81,17 +88,17 @@ class Knowledge:
         return read_weights(path, self._projector.grid)
 
     def _fit(self, path: Path) -> "ModelFit":
-        if path not in self._fits:
+        if path not in self.fits:
             from laminoscan.part.registration import register_model
             from laminoscan.part.stl import read_model
 
             with naming(path):
-                self._fits[path] = register_model(
+                self.fits[path] = register_model(
                     read_model(path),
                     self._views,
                     self._geometry,
                     single_material=self._part.single_material,
                     on_progress=self._on_progress,
                 )
-            self.notes += self._fits[path].notes
-        return self._fits[path]
+            self.notes += self.fits[path].notes
+        return self.fits[path]

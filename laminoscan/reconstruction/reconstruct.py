@@ -1,8 +1,11 @@
 """From line integrals to a volume."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from itertools import count
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +19,7 @@ from laminoscan.projector.choice import Backend, make_projector
 from laminoscan.projector.protocol import Limits, Projector
 from laminoscan.reconstruction.filters.choice import EVERY_VIEWS
 from laminoscan.reconstruction.filters.median import median_filter
+from laminoscan.reconstruction.filters.noise import noise_level
 from laminoscan.reconstruction.knowledge import Knowledge
 from laminoscan.reconstruction.misfit import MOST_UNEXPLAINED, unexplained_share
 from laminoscan.reconstruction.rays import Rays, read_views, shortened, signal_to_noise, weigh_rays
@@ -23,6 +27,10 @@ from laminoscan.reconstruction.sart import RELAXATION, Schedule, sart
 from laminoscan.reconstruction.settings import ReconstructionSettings
 from laminoscan.reconstruction.smoothing import smoothing
 from laminoscan.volume import Grid, Volume
+from laminoscan.volume.resample import resample
+
+if TYPE_CHECKING:
+    from laminoscan.part.registration import ModelFit
 
 # Between two levels, long steps find the outlines sooner, as long as one update's noise stays a small share of the
 # material's attenuation.
@@ -34,8 +42,20 @@ _LAST_LOOK = Schedule(1, stage="Releasing the priors")
 
 
 @dataclass(frozen=True)
-class Reconstruction:
-    volume: Volume
+class Common:
+    """What all tiles of one volume must share. A reconstruction finds for itself what is left out."""
+
+    fits: Mapping[Path, "ModelFit"] = field(default_factory=dict)
+    attenuation_per_mm: float | None = None
+    noise_per_mm: tuple[float, ...] = ()  # at each pass of the filter
+    outline: Shape | None = None  # shares out the rays, in place of the part's shape
+    overview: Volume | None = None  # to start from
+
+
+@dataclass(frozen=True)
+class Account:
+    """How a volume was made."""
+
     settings: ReconstructionSettings  # as resolved
     shape: Shape | None  # where the part lies in this scan
     notes: tuple[str, ...]  # on the priors, for the report
@@ -55,6 +75,18 @@ class Reconstruction:
         )
 
 
+@dataclass(frozen=True)
+class Reconstruction(Account):
+    volume: Volume
+    iterations: int  # before any last free one
+    common: Common
+
+    @property
+    def account(self) -> Account:
+        """Without the volume's memory."""
+        return Account(**{entry.name: getattr(self, entry.name) for entry in fields(Account)})
+
+
 def reconstruct(
     views: Views,
     geometry: Geometry,
@@ -65,6 +97,7 @@ def reconstruct(
     *,
     for_inspection: bool = False,
     backend: Backend = "auto",
+    common: Common | None = None,
 ) -> Reconstruction:
     """Attenuation in 1/mm from line integrals, (rows, columns) a view, in which NaN marks an unmeasured pixel.
 
@@ -74,27 +107,33 @@ def reconstruct(
     if len(views) != len(geometry):
         raise InputError(f"There are {len(views)} views, but the geometry has {len(geometry)}. Give one for each.")
     asked, settings = settings, settings.resolved(part)
+    common = common or Common()
     projector = make_projector(geometry, grid, backend)
     images = read_views(views, projector, on_progress)
-    known = Knowledge(part, views, geometry, projector, on_progress)
+    known = Knowledge(part, views, geometry, projector, on_progress, common.fits)
     known.straighten(images)
-    attenuation = known.attenuation_per_mm(images)
+    attenuation = known.attenuation_per_mm(images) if common.attenuation_per_mm is None else common.attenuation_per_mm
     settings = _with_relaxation(settings, images)
     outline = known.shape if settings.roi_correction else None
     values = aligned_zeros(grid.shape)
-    rays = weigh_rays(images, projector, outline, values, on_progress)
+    rays = weigh_rays(images, projector, common.outline or outline, values, on_progress)
 
     limits = Limits(*_bounds(settings, attenuation), _weights(settings, known, values, projector, rays, on_progress))
     weighted_rays = _within_weights(settings, limits, values, projector, rays, on_progress)
     if settings.start_volume:
         values[...] = known.start_volume(settings.start_volume, rays)
+    elif common.overview:
+        resample(common.overview, grid, out=values, beyond="nearest")
     else:
         np.multiply(outline.occupancy(grid) if outline else 0, attenuation, out=values)
     _keep_where(values, limits.weights, above=0)
     values.clip(limits.low, limits.high, out=values)
 
-    schedule = _schedule(settings, limits, grid, attenuation if settings.weights == "part" else 0)
+    noise_per_mm = list(common.noise_per_mm)
+    smooth = _smoothing(settings, limits, grid, attenuation if settings.weights == "part" else 0, noise_per_mm)
+    schedule = _schedule(settings, smooth)
     residuals = sart(values, projector, weighted_rays, limits, schedule, on_progress)
+    iterations = len(residuals)
     if settings.weights == "fur":
         _keep_where(values, limits.weights, above=0.99)
     restricted = limits.weights is not None or limits.low > 0 or limits.high < math.inf
@@ -104,8 +143,17 @@ def reconstruct(
         known.notes.append("A last iteration ran free of weights, upper bound and filter, so that none hides a defect.")
     unexplained = unexplained_share(values, projector, geometry, rays)
     notes = tuple(known.notes)
+    common = replace(common, fits=known.fits, attenuation_per_mm=attenuation, noise_per_mm=tuple(noise_per_mm))
     return Reconstruction(
-        Volume(values, grid), settings, known.shape, notes, projector.name, tuple(residuals), unexplained
+        settings,
+        known.shape,
+        notes,
+        projector.name,
+        tuple(residuals),
+        unexplained,
+        Volume(values, grid),
+        iterations,
+        common,
     )
 
 
@@ -168,11 +216,31 @@ def _keep_where(values: Float32s, weights: Float32s | None, above: float) -> Non
         values *= weights > above
 
 
-def _schedule(settings: ReconstructionSettings, limits: Limits, grid: Grid, drawn_per_mm: float) -> Schedule:
+def _smoothing(
+    settings: ReconstructionSettings, limits: Limits, grid: Grid, drawn_per_mm: float, noise_per_mm: list[float]
+) -> Callable[[Float32s], None] | None:
+    """Total variation works to the noise given for each pass; where none is, it adds the volume's own to the list."""
+    if settings.filter.kind != "total-variation" or settings.two_levels:
+        return smoothing(settings.filter, bool(settings.two_levels), limits, grid, drawn_per_mm)
+    passes = count()
+
+    def step(volume: Float32s) -> None:
+        index, own = next(passes), noise_level(volume)
+        if index == len(noise_per_mm):
+            noise_per_mm.append(own)
+        strength = settings.filter.strength * (noise_per_mm[index] / own if own and noise_per_mm[index] else 1)
+        scaled = settings.filter.model_copy(update={"strength": strength})
+        if smooth := smoothing(scaled, False, limits, grid, drawn_per_mm):
+            smooth(volume)
+
+    return step
+
+
+def _schedule(settings: ReconstructionSettings, smooth: Callable[[Float32s], None] | None) -> Schedule:
     schedule = Schedule(
         settings.iterations,
         settings.relaxation or RELAXATION,
-        smoothing(settings.filter, bool(settings.two_levels), limits, grid, drawn_per_mm),
+        smooth,
         settings.filter.every_views or EVERY_VIEWS,
     )
     return replace(schedule, momentum=_MOMENTUM) if settings.two_levels else schedule

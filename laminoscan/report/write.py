@@ -1,21 +1,31 @@
 """Write every file of a result."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
 from laminoscan.report.model import Report
 from laminoscan.report.page import render_page
+from laminoscan.report.pictures import StoredVolume
 from laminoscan.report.spreadsheet import defects_csv
 from laminoscan.volume import Volume, write_volume
 
+VOLUME_NAME = "volume.h5"
 _STAGE = "Writing reports"
 
 
-def write_reports(folder: Path, report: Report, volume: Volume, on_progress: OnProgress = ignore_progress) -> None:
-    """Fill a folder that exists, such as that of `new_folder`. A file already there raises `FileExistsError`."""
-    writers: dict[str, Callable[[Path], None]] = {
-        "volume.h5": lambda path: write_volume(path, volume),
+def write_reports(
+    folder: Path, report: Report, volume: Volume | StoredVolume, on_progress: OnProgress = ignore_progress
+) -> None:
+    """Fill a folder that exists, such as that of `new_folder`. A file already there raises `FileExistsError`.
+
+    A stored volume is taken to be the folder's own.
+    """
+    writers: dict[str, Callable[[Path], None]] = {}
+    if isinstance(volume, Volume):
+        writers[VOLUME_NAME] = partial(write_volume, volume=volume)
+    writers |= {
         # Excel takes a CSV file for UTF-8 only if it has a byte-order mark.
         "defects.csv": lambda path: _write_text(path, defects_csv(report), "utf-8-sig"),
         "report.html": lambda path: _write_text(path, render_page(report, volume), "utf-8"),

@@ -1,7 +1,7 @@
 """What each pixel reads with the tube off and with nothing in the beam."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +29,9 @@ class FlatField:
     dark_noise: float  # of one pixel in one image; 0 if unknown
     origin: str  # where the beam's level came from, for messages
     notes: tuple[str, ...]
+
+    def region(self, rows: slice, columns: slice) -> "FlatField":
+        return replace(self, dark=self.dark[rows, columns], beam=self.beam[rows, columns])
 
     def signal(self, pixels: Pixels) -> Float32s:
         """A new C-contiguous image of values above the dark."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from laminoscan.errors import InputError
@@ -35,6 +36,19 @@ class ImageReader:
         with self._page(path) as page:
             pixels = page.asarray(maxworkers=1)
         return pixels.T if self.transpose else pixels
+
+    def read_region(self, path: Path, rows: slice, columns: slice) -> Pixels:
+        """`read(path)[rows, columns]`. Of an uncompressed file, only the lines that hold them are read."""
+        lines, along = (columns, rows) if self.transpose else (rows, columns)
+        with self._page(path) as page:
+            if page.is_final:
+                file, width = page.parent, page.shape[1]
+                file.filehandle.seek(page.dataoffsets[0] + lines.start * width * page.dtype.itemsize)
+                stored = np.dtype(file.byteorder + page.dtype.char)
+                pixels = file.filehandle.read_array(stored, (lines.stop - lines.start) * width).reshape(-1, width)
+            else:
+                pixels = page.asarray(maxworkers=1)[lines]
+        return pixels[:, along].T if self.transpose else pixels[:, along]
 
     @contextmanager
     def _page(self, path: Path) -> Iterator[Any]:

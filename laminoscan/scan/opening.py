@@ -18,6 +18,8 @@ def open_scan(path: Path, settings: ScanSettings, geometry_views: int, detector_
     reader = ImageReader(detector_shape, settings.transpose)
     for view in listing.views:
         reader.check(view)
-    scan = Scan(path, listing, reader, measure_flat_field(path, listing, reader, settings.open_beam_level))
+    scan = Scan(
+        path, listing, reader, measure_flat_field(path, listing, reader, settings.open_beam_level), settings.bin
+    )
     scan[0]  # shows up flats that do not belong to the views
     return scan

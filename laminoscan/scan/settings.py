@@ -15,3 +15,6 @@ class ScanSettings(Settings):
         description="The value of a pixel with no part in the beam, for scans without flats. "
         "Left out, it is measured in the air beside the part.",
     )
+    bin: int = Field(
+        1, ge=1, le=64, description="Take this many pixels a side as one, for a quick look. Raise voxel_mm to match."
+    )

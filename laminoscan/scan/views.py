@@ -9,6 +9,7 @@ import numpy as np
 
 from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Float32s
+from laminoscan.scan.binning import binned
 from laminoscan.scan.flat_field import FlatField
 from laminoscan.scan.folder import Listing, counted, some_names
 from laminoscan.scan.images import ImageReader, Pixels
@@ -21,12 +22,15 @@ _DARK_INTEGRAL = 2.0  # a view that is darker than this throughout gets a closer
 class Scan:
     """Holds no view in memory, and may be read from several threads at once."""
 
-    def __init__(self, path: Path, listing: Listing, reader: ImageReader, flat_field: FlatField) -> None:
+    def __init__(
+        self, path: Path, listing: Listing, reader: ImageReader, flat_field: FlatField, binning: int = 1
+    ) -> None:
         self.path = path
         self.name = scan_name(path)
         self.files = listing.used
         self.notes = (*_describe(listing), *flat_field.notes)
         self._views, self._reader, self._flat_field = listing.views, reader, flat_field
+        self._binning = binning
         self._thickest: dict[int, float] = {}
 
     def __len__(self) -> int:
@@ -58,7 +62,13 @@ class Scan:
                 "Use flats taken with the tube on, no part in the beam, and the views' exposure."
             )
         self._thickest[index] = float(levels.max())
-        return integrals
+        return binned(integrals, self._binning)
+
+    def region(self, index: int, rows: slice, columns: slice) -> Float32s:
+        """`scan[index][rows, columns]`, for slices with a start and a stop, without the checks of a whole view."""
+        down, across = (slice(span.start * self._binning, span.stop * self._binning) for span in (rows, columns))
+        pixels = self._reader.read_region(self._views[index], down, across)
+        return binned(self._flat_field.region(down, across).line_integrals(pixels), self._binning)
 
     def _is_uniform(self, pixels: Pixels) -> bool:
         """One value throughout is a frame never filled, or overexposed, unless the data are free of noise."""

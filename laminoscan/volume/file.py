@@ -23,14 +23,22 @@ _CHUNK_VOXELS = (16, 64, 64)
 
 def write_volume(path: Path, volume: Volume) -> None:
     """Write a new file; an existing one raises `FileExistsError`."""
+    with new_volume(path, volume.grid) as data:
+        data[...] = volume.values
+
+
+@contextmanager
+def new_volume(path: Path, grid: Grid) -> Iterator[h5py.Dataset]:
+    """The (z, y, x) dataset of a new file, to be filled piece by piece."""
     import h5py
 
-    chunks = tuple(map(min, _CHUNK_VOXELS, volume.grid.shape))
+    chunks = tuple(map(min, _CHUNK_VOXELS, grid.shape))
     # With a chunk cache, HDF5 crashes on closing a file that the disk had no room for.
     with h5py.File(path, "x", rdcc_nbytes=0) as file:
         file.attrs["format"] = FORMAT
-        data = file.create_dataset("volume", data=volume.values, dtype=np.float32, chunks=chunks)
-        data.attrs.update(voxel_mm=volume.grid.voxel_mm, centre_mm=volume.grid.centre_mm, unit="1/mm")
+        data = file.create_dataset("volume", shape=grid.shape, dtype=np.float32, chunks=chunks)
+        data.attrs.update(voxel_mm=grid.voxel_mm, centre_mm=grid.centre_mm, unit="1/mm")
+        yield data
 
 
 @contextmanager

@@ -13,6 +13,8 @@ from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Float32s, Floats, Triple
 from laminoscan.ground.settings import Settings
 
+Box = tuple[slice, slice, slice]  # (z, y, x), each with a start and a stop
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -58,6 +60,17 @@ class Grid:
     def index(self, position_mm: ArrayLike) -> Floats:
         """Fractional (z, y, x) indices of (x, y, z) points along the last axis."""
         return ((np.asarray(position_mm) - self.low_mm) / self.voxel_mm - 0.5)[..., ::-1]
+
+    def part(self, box: Box) -> "Grid":
+        nz, ny, nx = (span.stop - span.start for span in box)
+        x, y, z = self.position_mm([(span.start + span.stop - 1) / 2 for span in box]).tolist()
+        return Grid((nz, ny, nx), self.voxel_mm, (x, y, z))
+
+    def box_around(self, other: "Grid") -> Box:
+        """The voxels that share some space with a grid that lies within this one."""
+        low, high = (self.index([other.low_mm, other.high_mm]) + 0.5).round(6)
+        z, y, x = (slice(math.floor(first), math.ceil(end)) for first, end in zip(low, high, strict=True))
+        return z, y, x
 
     def coarsened(self, most_voxels_a_side: int) -> "Grid":
         """The same box in fewer, larger voxels."""

@@ -1,0 +1,1 @@
+"""Volumes larger than memory, reconstructed in overlapping tiles."""

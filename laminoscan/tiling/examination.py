@@ -1,0 +1,73 @@
+"""Search a stored volume tile by tile, and look again at what a tile's face has cut."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from laminoscan.ground.arrays import Floats
+from laminoscan.ground.progress import OnProgress, Progress
+from laminoscan.inspection.conclusion import Examined
+from laminoscan.inspection.findings import Defect, defect_noun
+from laminoscan.tiling.layout import Tile
+from laminoscan.volume import Grid
+from laminoscan.volume.grid import Box
+
+_CLEAR_VOXELS = 3
+_MOST_LOOKS = 3
+
+
+def examine_tiles(
+    grid: Grid, tiles: Sequence[Tile], examine: Callable[[Tile], Examined], on_progress: OnProgress
+) -> list[Examined]:
+    """The parts to conclude from. A defect that no tile can hold whole is listed as seen, with a doubt."""
+    parts, cut = [], []
+    for done, tile in enumerate(tiles):
+        on_progress(Progress("Inspecting", done, len(tiles)))
+        part = examine(tile)
+        cut += [defect for defect in part.defects if _is_cut(defect, tile.window, grid)]
+        parts.append(replace(part, defects=tuple(defect for defect in part.defects if defect not in cut)))
+    size = np.max([grid.part(tile.window).shape for tile in tiles], axis=0)
+    settled: list[Defect] = []
+    for piece in sorted(cut, key=lambda defect: -defect.diameter_mm):
+        if any(_holds(other, piece) for other in settled):
+            continue
+        on_progress(Progress("Inspecting", len(tiles), len(tiles)))
+        defect, doubts = _look_again(piece, size, grid, examine)
+        settled.append(defect)
+        parts.append(Examined(0, 0, defects=(defect,), doubts=doubts))
+    return parts
+
+
+def _look_again(
+    defect: Defect, size: Floats, grid: Grid, examine: Callable[[Tile], Examined]
+) -> tuple[Defect, tuple[str, ...]]:
+    """In windows of `size` voxels that follow the defect's centre."""
+    for _ in range(_MOST_LOOKS):
+        first = np.clip(grid.index(defect.centre_mm) - size / 2, 0, grid.shape - size).round()
+        z, y, x = (slice(int(start), int(start + count)) for start, count in zip(first, size, strict=True))
+        same = [other for other in examine(Tile((z, y, x), (z, y, x))).defects if _holds(other, defect)]
+        if not same:
+            break
+        defect = max(same, key=lambda other: other.diameter_mm)
+        if not _is_cut(defect, (z, y, x), grid):
+            return defect, ()
+    place = f"x = {defect.centre_mm[0]:.4g} mm, y = {defect.centre_mm[1]:.4g} mm"
+    return defect, (
+        f"the {defect_noun(defect.kind)} at {place} reaches beyond a tile, so it may be larger than listed",
+    )
+
+
+def _holds(defect: Defect, piece: Defect) -> bool:
+    apart_mm = np.abs(np.subtract(defect.centre_mm, piece.centre_mm))
+    return defect.kind == piece.kind and bool((apart_mm <= np.divide(defect.extent_mm, 2)).all())
+
+
+def _is_cut(defect: Defect, window: Box, grid: Grid) -> bool:
+    """Whether it comes near a face of the window that is none of the grid's."""
+    ends = grid.index(defect.centre_mm + np.outer((-0.5, 0.5), defect.extent_mm))
+    return any(
+        (span.start > 0 and low < span.start + _CLEAR_VOXELS)
+        or (span.stop < count and high >= span.stop - _CLEAR_VOXELS)
+        for low, high, span, count in zip(*ends, window, grid.shape, strict=True)
+    )

@@ -1,0 +1,154 @@
+"""Settle what tiles share, then reconstruct each on its own."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from laminoscan.geometry import Geometry
+from laminoscan.geometry.coverage import coverage
+from laminoscan.ground.arrays import Float32s, Views
+from laminoscan.ground.progress import OnProgress, ignore_progress
+from laminoscan.part import PartSettings
+from laminoscan.projector.choice import Backend
+from laminoscan.reconstruction.knowledge import is_model
+from laminoscan.reconstruction.reconstruct import Account, Common, Reconstruction, reconstruct
+from laminoscan.reconstruction.settings import ReconstructionSettings
+from laminoscan.scan import Scan, open_scan
+from laminoscan.scan.binning import binned_geometry
+from laminoscan.scan.settings import ScanSettings
+from laminoscan.tiling.block import Block
+from laminoscan.tiling.layout import Tile
+from laminoscan.tiling.regions import Regions
+from laminoscan.volume import Grid
+from laminoscan.volume.file import new_volume
+
+_OVERVIEW_VOXELS = 1_000_000
+_OVERVIEW_LEAST_SLICES = 8
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a tile's work needs. It is small, and holds nothing open, so another process can be handed it."""
+
+    scan_path: Path
+    scan: ScanSettings
+    geometry: Geometry  # before any binning
+    grid: Grid
+    settings: ReconstructionSettings
+    part: PartSettings
+    backend: Backend = "auto"
+    for_inspection: bool = False
+    common: Common = Common()  # noqa: RUF009
+
+    @property
+    def binned_geometry(self) -> Geometry:
+        return binned_geometry(self.geometry, self.scan.bin)
+
+    def open(self) -> Scan:
+        return open_scan(self.scan_path, self.scan, len(self.geometry), self.geometry.detector_shape)
+
+    def reconstruct(self, views: Views, geometry: Geometry, grid: Grid, on_progress: OnProgress) -> Reconstruction:
+        return reconstruct(
+            views,
+            geometry,
+            grid,
+            self.settings,
+            self.part,
+            on_progress,
+            for_inspection=self.for_inspection,
+            backend=self.backend,
+            common=self.common,
+        )
+
+
+def whole_volume_setting(settings: ReconstructionSettings) -> str | None:
+    """The setting, if any, that works only with the whole volume in memory."""
+    for key, path in settings.prior_files.items():
+        if not is_model(path):
+            return f"a volume file as {key}"
+    return f'weights = "{settings.weights}"' if settings.weights in ("fill", "combine", "fur") else None
+
+
+def reconstruct_tiles(job: Job, scan: Scan, tiles: Sequence[Tile], path: Path, on_progress: OnProgress) -> Account:
+    """Write the whole volume to a new file."""
+    job, pilot = settle(job, scan, tiles, on_progress)
+    accounts: list[Account] = []
+    with new_volume(path, job.grid) as data:
+        for done, tile in enumerate(tiles):
+            data[tile.core], account = reconstruct_tile(
+                job, tile, _as_step("Reconstructing", done, len(tiles), on_progress), scan
+            )
+            accounts += [account] if account else []
+    # Only a tile with something to release runs the last free iteration.
+    longest = max(len(account.residuals) for account in accounts)
+    squares = np.mean([np.square(one.residuals) for one in accounts if len(one.residuals) == longest], axis=0)
+    return replace(
+        pilot,
+        notes=(*pilot.notes, f"The volume was computed in {len(tiles)} overlapping tiles."),
+        residuals=tuple(np.sqrt(squares).tolist()),
+        unexplained=max((account.unexplained for account in accounts if account.unexplained), default=None),
+    )
+
+
+def settle(job: Job, scan: Scan, tiles: Sequence[Tile], on_progress: OnProgress) -> tuple[Job, Account]:
+    """Register and measure the part in a coarse overview; let the tile with the most detail set the schedule."""
+    geometry = job.binned_geometry
+    coarse = overview_grid(job.grid)
+    whole = job.reconstruct(scan, geometry, coarse, _as("Surveying", on_progress))
+    common = replace(whole.common, noise_per_mm=())
+    if not whole.settings.roi_correction:
+        common = replace(common, outline=Block(job.grid), overview=whole.volume)
+    job = replace(job, common=common)
+    means, counts = whole.volume.values.mean(axis=0), coverage(geometry, coarse).min(axis=0)
+
+    def promise(tile: Tile) -> tuple[bool, float]:
+        place = coarse.box_around(job.grid.part(tile.core))[1:]
+        return bool(counts[place].mean() >= counts.max() / 2), float(means[place].std())
+
+    busiest, tell = max(tiles, key=promise), _as("Trying one tile", on_progress)
+    if job.settings.iterations is None:
+        iterations = _reconstruct(job, scan, busiest, tell).iterations
+        job = replace(job, settings=job.settings.model_copy(update={"iterations": iterations}))
+    pilot = _reconstruct(job, scan, busiest, tell)
+    settings = job.settings.model_copy(update={"relaxation": pilot.settings.relaxation})
+    return replace(job, settings=settings, common=pilot.common), pilot.account
+
+
+def reconstruct_tile(
+    job: Job, tile: Tile, on_progress: OnProgress = ignore_progress, scan: Scan | None = None
+) -> tuple[Float32s, Account | None]:
+    """The core's values, for a job that `settle` gave. One that no view sees is empty, and has no account.
+
+    A caller that has the scan open may pass it, to save reading its flats again.
+    """
+    if not coverage(job.geometry, job.grid.part(tile.core).coarsened(48)).any():
+        return np.zeros(job.grid.part(tile.core).shape, np.float32), None
+    done = _reconstruct(job, scan or job.open(), tile, on_progress)
+    return done.volume.values[tile.inner], done.account
+
+
+def overview_grid(grid: Grid) -> Grid:
+    nz, ny, nx = grid.shape
+    slices = min(max(round(nz / max((grid.voxel_count / _OVERVIEW_VOXELS) ** (1 / 3), 2)), _OVERVIEW_LEAST_SLICES), nz)
+    factor = max(math.sqrt(slices * ny * nx / _OVERVIEW_VOXELS), 2)
+    shape = slices, math.ceil(ny / factor), math.ceil(nx / factor)
+    x, y, z = (grid.size_mm / shape[::-1]).tolist()
+    return Grid(shape, (x, y, z), grid.centre_mm)
+
+
+def _reconstruct(job: Job, scan: Scan, tile: Tile, on_progress: OnProgress) -> Reconstruction:
+    grid = job.grid.part(tile.window)
+    views = Regions(scan, job.binned_geometry, grid, job.common.overview)
+    return job.reconstruct(views, views.geometry, grid, on_progress)
+
+
+def _as(stage: str, on_progress: OnProgress) -> OnProgress:
+    return lambda progress: on_progress(replace(progress, stage=stage) if progress.residual is not None else progress)
+
+
+def _as_step(stage: str, done: int, total: int, on_progress: OnProgress) -> OnProgress:
+    """Tell whatever one tile does as a step of the whole."""
+    return lambda progress: on_progress(replace(progress, stage=stage, done=done, total=total))
