@@ -1,5 +1,7 @@
 """Volumes drawn voxel by voxel: the search, the part's outline and the guards, without a reconstruction's smear."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -16,10 +18,16 @@ MU = 0.075
 PORE_RULE = Rule(kind="pore", measure="diameter_mm", max=1.0)
 
 
+@cache
 def rig(scale=1.0, pixels=256):
     detector = Detector(columns=pixels, rows=pixels, pixel_mm=0.4 * scale)
     distances = {"source_object_mm": 120 * scale, "source_detector_mm": 480 * scale}
     return Clara(**distances, tilt_deg=45, views=30, step_deg=12, detector=detector).geometry()
+
+
+@cache
+def white_noise(seed):
+    return np.random.default_rng(seed).standard_normal(GRID.shape)
 
 
 def drawn(*balls, noise=0.05, seed=0, body=lambda x, y, z: True):
@@ -28,7 +36,7 @@ def drawn(*balls, noise=0.05, seed=0, body=lambda x, y, z: True):
     values = np.where(body(x, y, z), 1.0, np.zeros(GRID.shape))
     for (cx, cy, cz), diameter, level in balls:
         values[(x - cx) ** 2 + (y - cy) ** 2 + (z - cz) ** 2 < diameter**2 / 4] = level
-    return (MU * (values + np.random.default_rng(seed).normal(0, noise, GRID.shape))).astype(np.float32)
+    return (MU * (values + noise * white_noise(seed))).astype(np.float32)
 
 
 def inspected(values, thickness_mm=4.0, geometry=None, **options):

@@ -41,6 +41,7 @@ DEFECTS = {
     "extra-material": Box((-1.5, 1, 0.3), (0.7, 0.7, 0.6), MU),
     "missing-material": Box((-2.4, -1, -0.7), (0.8, 1, 1.4), -MU),
 }
+_sound_views = {}  # by motion; simulating takes longer than inspecting
 
 
 def inspected(folder, defects, motion="clara", recipe=RECIPE):
@@ -56,8 +57,11 @@ def inspected(folder, defects, motion="clara", recipe=RECIPE):
         write_volume(folder / "sound.h5", Volume(np.float32(MU) * sound, loaded.grid))
     scan.mkdir()
     tifffile.imwrite(scan / "flat.tif", np.full(loaded.geometry.detector_shape, 20_000, np.uint16))
+    if motion not in _sound_views:
+        _sound_views[motion] = [line_integrals(CASTING, view, 2) for view in loaded.geometry]
     for index, view in enumerate(loaded.geometry):
-        photons = rng.poisson(20_000 * np.exp(-line_integrals([*CASTING, *defects], view, 2)))
+        integrals = _sound_views[motion][index] + (line_integrals(list(defects), view, 2) if defects else 0)
+        photons = rng.poisson(20_000 * np.exp(-integrals))
         tifffile.imwrite(scan / f"view_{index:03d}.tif", photons.astype(np.uint16))
     return inspect_scan(loaded, scan, folder / "out").report
 
