@@ -37,7 +37,8 @@ class Slab:
         heights = np.subtract(z[:, None, None], middles, dtype=np.float32) / np.float32(grid.voxel_mm[2])
         half = np.float32(self.thickness_mm / 2 / self.normal[2] / grid.voxel_mm[2])
         np.subtract(half + 0.5, np.abs(heights, out=heights), out=heights)
-        return heights.clip(0, min(2 * float(half), 1), out=heights).round(4, out=heights)
+        np.clip(heights, 0.0, min(2 * float(half), 1.0), out=heights)
+        return heights.round(4, out=heights)
 
     def chords_mm(self, view: View) -> Float32s:
         steps = view.to_ray / np.linalg.norm(view.centre - view.source)

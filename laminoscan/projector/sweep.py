@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 from laminoscan.ground.arrays import Float32s
 from laminoscan.ground.jit import inlined, kernel
-from laminoscan.ground.simd import CACHE_LINE_FLOATS, LANES, Pointer, at, start_of, transpose_square
+from laminoscan.ground.simd import CACHE_LINE_FLOATS, LANES, Pointer, at, prefetch, start_of, transpose_square
 from laminoscan.projector.frames import Mapping
 from laminoscan.projector.warp import GROUP, Change, Plane, Warp, add_warped, overlapping
 
-# Slices along x are copied into a tile, a cache line's worth at a time.
-TILE_SLICES = CACHE_LINE_FLOATS
+# Slices along x are copied into a tile, two cache lines' worth at a time.
+TILE_SLICES = 2 * CACHE_LINE_FLOATS
 
 
 class Block(NamedTuple):
@@ -117,6 +117,10 @@ def _exchange(voxels: Pointer, tile: Pointer, block: Block, count: int, top: int
     tile_size, step = block.band * block.tile_stride, block.column_stride
     for row in range(top, bottom):
         for column in range(0, block.columns, LANES):
+            # No CPU foresees so long a stride.
+            for line in range(LANES):
+                for first in range(0, count, CACHE_LINE_FLOATS):
+                    prefetch(voxels, row * block.row_stride + (column + 2 * LANES + line) * step + first)
             for first in range(0, count, LANES):
                 home = at(voxels, row * block.row_stride + column * step + first)
                 copy = at(tile, first * tile_size + (row - top) * block.tile_stride + column)

@@ -27,10 +27,11 @@ def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry
     A plain mean of the residual would not do: one pore's shadow hardly moves it. None if the views show no detail.
     """
     details: list[list[Float32s]] = [[] for _ in range(_SCALES)]
+    held = projector.hold(volume)
     # Those that SART used longest ago, and so flatter the volume least.
     for index in scrambled(len(rays))[: max(_PIXELS // max(ray.targets.size for ray in rays), _FEWEST_VIEWS)]:
         view, targets = projector.views[index], rays[index].targets
-        pair = np.stack([targets, targets - projector.forward(volume, index)])
+        pair = np.stack([targets, targets - held.forward(index)])
         pair[:, ~rays[index].whole] = np.nan
         pair = _binned(pair, _pixel_ratio(geometry[index], view))
         for found in details:

@@ -193,11 +193,9 @@ def _from_lengths(
 ) -> list[Rays]:
     """`weigh(index, lengths_mm)` for each view, with its rays' lengths through the volume `shares`."""
     rays: list[Rays] = []
-    count = len(projector.views)
+    count, held = len(projector.views), projector.hold(shares)
     for first in range(0, count, thread_count()):
-        batch = [
-            (index, projector.forward(shares, index)) for index in range(first, min(first + thread_count(), count))
-        ]
+        batch = [(index, held.forward(index)) for index in range(first, min(first + thread_count(), count))]
         rays += in_threads(lambda work: weigh(*work), batch)
         on_progress(Progress("Measuring rays", len(rays), count))
     return rays

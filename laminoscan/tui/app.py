@@ -12,11 +12,11 @@ from textual.containers import Horizontal
 from textual.screen import ModalScreen, Screen
 from textual.widgets import ContentSwitcher, Footer, Label, Tab, Tabs
 
+from laminoscan.ground.state import preference, remember
 from laminoscan.tui.guidance import Help, commands
 from laminoscan.tui.pages import Page, Place
 from laminoscan.tui.themes import DARK, LIGHT
 from laminoscan.tui.widgets.dialogs import Choose
-from laminoscan.workspace.preferences import preference, remember
 
 # Each is `laminoscan.tui.<name>.page.<Name>Page`, imported when first opened so that the app starts at once.
 PAGES = ("home", "recipes", "geometries", "runs", "results")

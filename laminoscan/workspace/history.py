@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from laminoscan.errors import InputError
+from laminoscan.ground.state import preference, remember, state_folder
 from laminoscan.inspection.findings import Verdict
 from laminoscan.report import read_report
 from laminoscan.report.decisions import FOLDER, Decisions, SignedVerdict, read_decisions
-from laminoscan.workspace.preferences import preference, remember, state_folder
 
 # The operator's folder may be a home folder or a whole drive.
 _DEEPEST = 5

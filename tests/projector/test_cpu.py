@@ -1,3 +1,8 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -150,3 +155,19 @@ def test_a_source_inside_the_volume_is_refused():
 def test_a_wrong_array_never_reaches_a_kernel(volume):
     with pytest.raises(ValueError, match="C-contiguous float32"):
         CpuProjector(RIGS["swing"], GRID).forward(volume, 0)
+
+
+def test_a_plain_cpu_with_one_thread_gives_the_same_volume(tmp_path):
+    """`generic` is SSE2 on x86-64, so no AVX, FMA or masked loads."""
+    script = "import sys, numpy as np; from tests.projector.test_cpu import updated_twice; np.save(sys.argv[1], updated_twice())"
+    plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path), "LAMINOSCAN_THREADS": "1"}
+    root = Path(__file__).parents[2]
+    subprocess.run([sys.executable, "-c", script, tmp_path / "v.npy"], env=os.environ | plain, cwd=root, check=True)
+    np.testing.assert_allclose(np.load(tmp_path / "v.npy"), updated_twice(), atol=1e-5)
+
+
+def updated_twice():
+    projector, volume = CpuProjector(RIGS["full-turn"], GRID), ball(GRID, (0, 0, 0), 4)
+    for index in (3, 14):  # slices along z, and along x
+        projector.update(volume, index, projector.forward(volume, index) / -9, Limits(-0.2, 0.9))
+    return volume

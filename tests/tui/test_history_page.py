@@ -1,9 +1,9 @@
 from textual.widgets import DataTable
 
+from laminoscan.ground.state import preference, remember
 from laminoscan.report.decisions import read_decisions
 from laminoscan.tui.app import LaminoscanApp
 from laminoscan.tui.results import page as history_page
-from laminoscan.workspace.preferences import preference, remember
 from tests.results import write_result
 from tests.tui.driving import in_event_loop, screen_text, until
 

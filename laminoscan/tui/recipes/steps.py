@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import TypeVar
 
 from laminoscan.errors import InputError
+from laminoscan.ground.state import preference, remember
 from laminoscan.recipe import load_recipe, revisions
 from laminoscan.tui.pages import Place
 from laminoscan.tui.widgets.dialogs import Ask
 from laminoscan.workspace.catalogue import copy_into
-from laminoscan.workspace.preferences import preference, remember
 
 Result = TypeVar("Result")
 

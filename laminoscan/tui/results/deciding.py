@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Concatenate, ParamSpec
 
 from laminoscan.errors import InputError
+from laminoscan.ground.state import preference, remember
 from laminoscan.report import Report, read_report
 from laminoscan.report.decisions import (
     Decisions,
@@ -18,7 +19,6 @@ from laminoscan.report.decisions import (
 )
 from laminoscan.tui.pages import Place
 from laminoscan.tui.widgets.dialogs import Ask, Choose
-from laminoscan.workspace.preferences import preference, remember
 
 _P = ParamSpec("_P")
 _Step = Callable[Concatenate[Place, _P], Awaitable[bool]]

@@ -11,6 +11,7 @@ from textual.containers import Container, Vertical
 from textual.content import Content
 from textual.widgets import Label, Select
 
+from laminoscan.ground.state import preference, remember
 from laminoscan.tui.pages import Page
 from laminoscan.tui.runs.film import Film
 from laminoscan.tui.runs.jobs import JobTable
@@ -19,7 +20,6 @@ from laminoscan.tui.runs.preview import PreviewScreen
 from laminoscan.tui.runs.scans import ScanList
 from laminoscan.tui.widgets.dialogs import Choose
 from laminoscan.workspace.catalogue import recipes_in
-from laminoscan.workspace.preferences import preference, remember
 from laminoscan.workspace.queue import Job, Outcome, Queue, cause_of
 from laminoscan.workspace.scans import INSPECTION_STAGES, inspection, outcome_of, scans_in
 
