@@ -159,7 +159,7 @@ def test_a_wrong_array_never_reaches_a_kernel(volume):
 
 def test_a_plain_cpu_with_one_thread_gives_the_same_volume(tmp_path):
     """`generic` is SSE2 on x86-64, so no AVX, FMA or masked loads."""
-    script = "import sys, numpy as np; from tests.projector.test_cpu import updated_twice; np.save(sys.argv[1], updated_twice())"
+    script = "import sys, numpy, tests.projector.test_cpu as t; numpy.save(sys.argv[1], t.updated_twice())"
     plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path), "LAMINOSCAN_THREADS": "1"}
     root = Path(__file__).parents[2]
     subprocess.run([sys.executable, "-c", script, tmp_path / "v.npy"], env=os.environ | plain, cwd=root, check=True)
