@@ -17,7 +17,7 @@ from laminoscan.recipe import load_recipe
 from laminoscan.simulation import Box, Ellipsoid, write_scan
 from laminoscan.volume import open_volume
 
-VOXEL_MM, SLICES, PIXELS, PORE_MM, PER_MM = 0.05, 32, 1280, 1.0, 0.15
+VOXEL_MM, SLICES, PIXELS, PORE_MM, PER_MM = 0.05, 64, 1024, 1.0, 0.15
 
 
 def write_recipe(folder: Path, side: int, views: int) -> Path:
@@ -40,7 +40,7 @@ def write_recipe(folder: Path, side: int, views: int) -> Path:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="a new folder, with room for five times the budget")
-    parser.add_argument("--budget-mb", type=int, default=450)
+    parser.add_argument("--budget-mb", type=int, default=500)
     parser.add_argument("--views", type=int, default=12)
     given = parser.parse_args()
     folder, budget = given.folder, given.budget_mb * 10**6
@@ -60,7 +60,10 @@ def main() -> None:
         env=os.environ | {"LAMINOSCAN_MEMORY": str(budget), "OPENBLAS_NUM_THREADS": "1"},
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (budget, budget)),
     )
-    peak_bytes = 1024 * os.wait4(run.pid, 0)[2].ru_maxrss
+    _, status, usage = os.wait4(run.pid, 0)
+    peak_bytes = 1024 * usage.ru_maxrss
+    if not (folder / "out/scan").exists():
+        sys.exit(f"The run failed with status {os.waitstatus_to_exitcode(status)}.")
     print(f"{grid.shape} voxels, {4 * grid.voxel_count / budget:.2f} times the budget, in {len(tiles)} tiles")
     print(
         f"{time.perf_counter() - began:.0f} s, peak RSS {peak_bytes / 1e6:.0f} MB under a cap of {given.budget_mb} MB"

@@ -124,9 +124,13 @@ def reconstruct_tile(
 
     A caller that has the scan open may pass it, to save reading its flats again.
     """
-    if not coverage(job.geometry, job.grid.part(tile.core).coarsened(48)).any():
-        return np.zeros(job.grid.part(tile.core).shape, np.float32), None
-    done = _reconstruct(job, scan or job.open(), tile, on_progress)
+    scan, core = scan or job.open(), job.grid.part(tile.core)
+    views = Regions(scan, job.binned_geometry, core)
+    lit = coverage(views.geometry, core.coarsened(48)).any()
+    # A collimator may leave a region of the detector with nothing but unmeasured pixels.
+    if not lit or not any(np.isfinite(views[index]).any() for index in range(len(views))):
+        return np.zeros(core.shape, np.float32), None
+    done = _reconstruct(job, scan, tile, on_progress)
     return done.volume.values[tile.inner], done.account
 
 

@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import trimesh
 
 from laminoscan import plan
 from laminoscan.errors import InputError
@@ -109,3 +110,22 @@ def test_binned_views_find_the_pore_and_cast_a_doubt(wide, porous, tmp_path):
     report = inspect_scan(with_settings(wide, scan=ScanSettings(bin=2)), porous, tmp_path).report
     assert report.defects[0].centre_mm == pytest.approx(PORE.centre_mm, abs=0.15)
     assert any("bin = 2" in reason for reason in report.reasons)
+
+
+def test_tiles_outside_the_beam_are_left_uninspected(wide, porous, tmp_path):
+    long = replace(wide, grid=Grid((10, 60, 900), (0.2,) * 3))
+    result = inspect_scan(long, porous, tmp_path, memory_bytes=budget(long) - 1_200_000)
+    assert not read_volume(result.folder / "volume.h5").values[:, :, :50].any()
+    assert result.report.uninspected_percent > 50
+    assert result.report.verdict == "reject"
+
+
+def test_a_model_is_registered_once_and_tiles_match_the_whole(wide, tmp_path):
+    trimesh.creation.box((22, 20, 1.6)).export(tmp_path / "part.stl")
+    loaded = with_settings(wide, part=PartSettings(model=tmp_path / "part.stl", single_material=True))
+    scan = write_scan(tmp_path / "scan", [Box((0.3, 0, 0), (22, 20, 1.6), 0.075), PORE], wide.geometry)
+    seen = []
+    tiled = read_volume(reconstruct_scan(loaded, scan, tmp_path / "a.h5", seen.append, memory_bytes=budget(loaded)))
+    whole = read_volume(reconstruct_scan(loaded, scan, tmp_path / "b.h5"))
+    assert sum(step.stage == "Registering the model" and step.done == 1 for step in seen) == 1
+    assert np.sqrt(np.mean((tiled.values - whole.values) ** 2)) < 0.02 * 0.075
