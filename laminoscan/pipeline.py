@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from laminoscan.geometry.file import trajectory_table
 from laminoscan.ground.atomic import new_file, new_folder
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
-from laminoscan.plan import Plan, check_disk, check_report, plan_run
+from laminoscan.plan import Plan, check_disk, plan_run
 from laminoscan.projector.choice import Backend
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.reconstruction.reconstruct import Account
@@ -81,7 +81,6 @@ def inspect_scan(
     from laminoscan.report.write import VOLUME_NAME, write_reports
 
     plan, job = plan_run(loaded, memory_bytes), replace(_job(loaded, scan_path, backend), for_inspection=True)
-    check_report(job.grid, plan)
     recipe, scan = loaded.recipe, job.open()
     with new_folder(out_folder, scan.name) as folder:
         check_disk(job.grid, out_folder)

@@ -29,7 +29,6 @@ _BYTES_A_VOXEL = 9
 _BYTES_A_RAY = 6
 _BYTES_A_PIXEL = 8  # the flat and the dark
 _THREAD_BYTES_A_PIXEL = 12  # the view in hand
-_MAP_BYTES_A_COLUMN = 18  # copies of the mean through the depth
 # Voxels times views. At 10^9 updates a second, one iteration would take more than a day.
 _MOST_UPDATES = 1e14
 _WIDEST_BIN_VOXELS = 1.25
@@ -136,16 +135,6 @@ def _fit(
         raise InputError(f"{too_large}. Even one tile, with the margins that its depth needs, is too large. {cure}")
     largest = max((centred.part(tile.window) for tile in tiles), key=lambda part: part.voxel_count)
     return need_bytes(replace(largest, centre_mm=centred.centre_mm)), tiles if len(tiles) > 1 else ()
-
-
-def check_report(grid: Grid, plan: Plan) -> None:
-    """Raise `InputError` now, and not after the last tile, if the report's map would not fit."""
-    need_bytes = _PROGRAM_BYTES + _MAP_BYTES_A_COLUMN * grid.shape[1] * grid.shape[2]
-    if plan.tiles and need_bytes > plan.available_bytes:
-        raise InputError(
-            f"The report of {_named(grid)} needs {bytes_text(need_bytes)}, and {bytes_text(plan.available_bytes)} "
-            "of memory may be used. Allow more memory, or use a larger voxel_mm or a smaller size_mm."
-        )
 
 
 def check_disk(grid: Grid, folder: Path) -> None:

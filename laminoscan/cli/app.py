@@ -1,5 +1,7 @@
 """The list of commands, and the program's start and end."""
 
+import atexit
+import gc
 import signal
 import sys
 from typing import Annotated
@@ -59,6 +61,9 @@ def _start(
 
 
 def main() -> None:
+    # Numba makes half a million lasting objects, and searching them for garbage took a tenth of a small run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     tolerate_any_character()
     # A scheduler's stop then clears away unfinished work, as Ctrl-C does.
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -108,6 +108,14 @@ def load_first(builder: Any, pointer: Any, count: Any) -> Any:
     return _call(builder, f"llvm.masked.load.v{LANES}f32.p0", _FLOATS, *arguments)
 
 
+@_instruction(_lanes(_pointer, types.int32, types.int32))
+def load_between(builder: Any, pointer: Any, first: Any, end: Any) -> Any:
+    """Lanes `first` to `end`, and zeros."""
+    mask = builder.and_(builder.not_(_first(builder, first)), _first(builder, end))
+    arguments = _wide(builder, pointer), _ALIGNMENT, mask, ir.Constant(_FLOATS, None)
+    return _call(builder, f"llvm.masked.load.v{LANES}f32.p0", _FLOATS, *arguments)
+
+
 @_instruction(types.void(_pointer, types.int32, _lanes))
 def store_first(builder: Any, pointer: Any, count: Any, values: Any) -> None:
     arguments = values, _wide(builder, pointer), _ALIGNMENT, _first(builder, count)

@@ -34,7 +34,8 @@ class Slab:
         x, y, z = grid.axes_mm()
         slope_x, slope_y, _ = -self.normal / self.normal[2]
         middles = self.middle_mm + (slope_x * x if slope_x else 0) + (slope_y * y[:, None] if slope_y else 0)
-        heights: Float32s = np.subtract(z[:, None, None], middles, dtype=np.float32) / np.float32(grid.voxel_mm[2])
+        heights = np.asarray(np.subtract(z[:, None, None], middles, dtype=np.float32), np.float32)
+        heights /= grid.voxel_mm[2]
         half = np.float32(self.thickness_mm / 2 / self.normal[2] / grid.voxel_mm[2])
         np.subtract(half + 0.5, np.abs(heights, out=heights), out=heights)
         np.clip(heights, 0.0, min(2 * float(half), 1.0), out=heights)

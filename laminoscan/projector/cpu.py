@@ -125,7 +125,7 @@ def _blocks(shape: tuple[int, int, int], axes: Axes) -> list[Block]:
         parts = [(0, slices, *share) for share in shares(rows, GROUP)]
     else:
         parts = [(*share, 0, rows) for share in shares(slices, 1 if along == 1 else TILE_SLICES)]
-    band = max(_BAND_VOXELS // (1 if along == 1 else 4) // columns // GROUP, 6 if along == 1 else 3) * GROUP
+    band = max(_BAND_VOXELS // (1 if along == 1 else 4) // columns // GROUP, 8 if along == 1 else 3) * GROUP
     # A tile's slices get an odd stride too.
     band += along != 1
     return [Block(across, down, along, *part, columns, band, _stride(columns)) for part in parts]

@@ -19,6 +19,7 @@ _CLEAR_SIGMAS = 4.5
 # Gaussian noise passes that threshold 7 times in a million; real noise has longer tails.
 _CHANCE = 5e-5
 _FEWEST_SAMPLES = 6
+_BLUR_ALLOWANCE = 1.5
 
 
 def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry, rays: list[Rays]) -> float | None:
@@ -42,8 +43,9 @@ def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry
         seen, left = np.concatenate(found, axis=1)
         if len(left) < 100:
             continue
-        # Binning never adds noise, so a spread that grows with it is misfit.
-        noise = ceiling = min(1.4826 * float(np.median(np.abs(left))), ceiling)
+        # Binning adds little noise, even to a blurred view, so a spread that grows with it is misfit.
+        noise = min(1.4826 * float(np.median(np.abs(left))), ceiling)
+        ceiling = min(ceiling, _BLUR_ALLOWANCE * noise)
         clear = np.abs(seen) > max(_CLEAR_SIGMAS * noise, 1e-3 * float(np.abs(seen).max()), 1e-4)
         # Some samples are clear by chance, and wholly unexplained; as many of the worst fitted are forgiven.
         seen, left, by_chance = seen[clear], left[clear], math.ceil(_CHANCE * len(seen))
@@ -58,7 +60,9 @@ def _pixel_ratio(measured: View, resampled: View) -> int:
     """Resampled pixels that share one measured pixel, and so its noise."""
     corners = resampled.centre + np.array([0 * resampled.u, resampled.u, resampled.v])
     middle, *others = measured.shadow(corners)
-    return int(np.clip(np.nan_to_num(1 / np.linalg.norm(others - middle, axis=1).max()), 1, 16).round())
+    return int(
+        np.clip(np.nan_to_num(1 / np.linalg.svd(np.nan_to_num(others - middle))[1].clip(1e-3).min()), 1, 16).round()
+    )
 
 
 def _binned(pair: Float32s, factor: int) -> Float32s:

@@ -141,7 +141,7 @@ def reconstruct(
     if (restricted or flattering) if for_inspection else (restricted and not asked.sets_limits):
         residuals += sart(values, projector, rays, Limits(min(limits.low, 0)), _LAST_LOOK, on_progress)
         known.notes.append("A last iteration ran free of weights, upper bound and filter, so that none hides a defect.")
-    unexplained = unexplained_share(values, projector, geometry, rays)
+    unexplained = unexplained_share(values, projector, geometry, rays) if for_inspection else None
     notes = tuple(known.notes)
     common = replace(common, fits=known.fits, attenuation_per_mm=attenuation, noise_per_mm=tuple(noise_per_mm))
     return Reconstruction(

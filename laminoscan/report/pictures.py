@@ -25,7 +25,7 @@ _MAP_PIXELS = 1024
 _SLICE_UNITS = 240.0
 _SLICE_PIXELS = 160
 _SLICE_LEAST_VOXELS = 28
-_BLOCK = (16, 256)  # slices and rows that are in memory at once; whole chunks of the volume's file
+_BLOCK = (16, 64)  # slices and rows that are in memory at once; whole chunks of the volume's file
 
 Window = tuple[float, float]  # the attenuations shown as black and as white, in 1/mm
 
@@ -90,7 +90,7 @@ def part_map(volume: Volume | StoredVolume) -> Picture:
     scale = min(_MAP_UNITS[0] / size_mm[X], _MAP_UNITS[1] / size_mm[Y])
     frame = Frame(X, Y, grid.low_mm[X], grid.high_mm[Y], scale, size_mm[X] * scale, size_mm[Y] * scale)
     with np.errstate(invalid="ignore", over="ignore"):
-        mean = _shrunk(_mean_through_depth(volume), _MAP_PIXELS)
+        mean = _mean_through_depth(volume)
     low, middle, high = map(float, np.percentile(mean, [0.02, 50, 99.98]))
     # A floor under the window keeps a sound part's noise from being stretched until it looks like damage.
     reach = 0.2 * abs(middle)
@@ -123,13 +123,16 @@ def defect_slices(report: Report, volume: Volume | StoredVolume, defect: Defect)
 
 
 def _mean_through_depth(volume: Volume | StoredVolume) -> Float32s:
+    """Narrowed band by band, as one slice of a large part may not fit in memory."""
     (depth, height, width), (slices, rows) = volume.grid.shape, _BLOCK
-    total = np.zeros((height, width), np.float32)
-    for z in range(0, depth, slices):
-        for y in range(0, height, rows):
-            total[y : y + rows] += volume.values[z : z + slices, y : y + rows].sum(axis=0, dtype=np.float32)
-    total /= depth
-    return total
+    columns = max(min(round(width * _MAP_PIXELS / max(height, width)), width), 1)
+    bands = []
+    for y in range(0, height, rows):
+        blocks = (volume.values[z : z + slices, y : y + rows] for z in range(0, depth, slices))
+        band = np.nan_to_num(np.sum([block.sum(0, np.float32) for block in blocks], 0) / depth, posinf=0, neginf=0)
+        bands.append(np.asarray(Image.fromarray(band).resize((columns, len(band)), Image.Resampling.BOX)))
+    size = columns, max(round(height * columns / width), 1)
+    return np.asarray(Image.fromarray(np.vstack(bands)).resize(size, Image.Resampling.BOX))
 
 
 def _shrunk(values: Float32s, most_pixels: int) -> Float32s:

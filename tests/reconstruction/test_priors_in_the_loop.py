@@ -79,7 +79,9 @@ def test_roi_correction_serves_a_model_that_reaches_beyond_the_volume(drawing):
 
 @pytest.mark.parametrize("rig", LAMINOGRAPHY)
 def test_the_defaults_for_a_model_beat_plain_sart(rig, drawing):
-    done = reconstruct(block_views(rig), RIGS[rig], GRID, part=PartSettings(model=drawing, single_material=True))
+    done = reconstruct(
+        block_views(rig), RIGS[rig], GRID, part=PartSettings(model=drawing, single_material=True), for_inspection=True
+    )
     assert error_of(done.volume.values) < 0.4 * error_of(volume_of(block_views(rig), RIGS[rig]))
     assert done.volume.values[distances_mm(GRID, PORE.centre_mm) < 0.4].mean() < 0.1 * MU
     assert not done.doubts

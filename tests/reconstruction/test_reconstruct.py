@@ -44,7 +44,7 @@ def test_without_roi_correction_attenuation_piles_up_at_the_edges():
 
 @pytest.mark.parametrize("rig", LAMINOGRAPHY)
 def test_a_pore_shows_at_its_place_and_the_scan_fits(rig):
-    done = reconstruct(porous(rig), RIGS[rig], GRID, part=PART)
+    done = reconstruct(porous(rig), RIGS[rig], GRID, part=PART, for_inspection=True)
     loss = np.maximum(0.6 * MU - done.volume.values, 0)
     centre = GRID.position_mm([np.average(index, weights=loss) for index in np.indices(GRID.shape)])
     np.testing.assert_allclose(centre, PORE.centre_mm, atol=0.12)
@@ -86,14 +86,16 @@ def test_unmeasured_pixels_get_no_weight():
 
 @pytest.mark.parametrize("rig", ["clara", "planar-rotation", "parallel-translation"])
 def test_a_wrong_direction_is_doubted(rig):
-    (doubt,) = reconstruct(porous(rig)[::-1], RIGS[rig], GRID, part=PART).doubts
+    (doubt,) = reconstruct(porous(rig)[::-1], RIGS[rig], GRID, part=PART, for_inspection=True).doubts
     assert "does not fit its geometry" in doubt
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_noise_alone_is_not_doubted(seed):
     rig = list(LAMINOGRAPHY)[seed]
-    assert not reconstruct(views_of([PLATE], RIGS[rig], 10 ** (2 + seed), seed), RIGS[rig], GRID, part=PART).doubts
+    assert not reconstruct(
+        views_of([PLATE], RIGS[rig], 10 ** (2 + seed), seed), RIGS[rig], GRID, part=PART, for_inspection=True
+    ).doubts
 
 
 def test_progress_carries_the_residual_and_can_cancel():
@@ -126,3 +128,10 @@ def test_bad_arguments_are_named():
         volume_of(porous("clara"), "clara", part=PartSettings(), roi_correction=True)
     with pytest.raises(InputError, match="No measured ray"):
         volume_of(porous("clara"), "clara", Grid((4, 4, 4), GRID.voxel_mm, (0, 0, 60)))
+
+
+@pytest.mark.parametrize("voxel_mm", [0.05, 0.08, 0.13])
+def test_noise_is_not_doubted_under_voxels_finer_than_the_pixels(voxel_mm):
+    grid, part = Grid((8, 240, 240), (voxel_mm,) * 3), PartSettings(thickness_mm=8 * voxel_mm)
+    views = views_of([Box((0, 0, 0), (999, 999, 8 * voxel_mm), 0.5)], RIGS["clara"], 5000)
+    assert not reconstruct(views, RIGS["clara"], grid, part=part, for_inspection=True).doubts
