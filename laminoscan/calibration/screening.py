@@ -1,0 +1,61 @@
+"""The quick look at a scan's alignment that every run takes."""
+
+from laminoscan.calibration.consistency import Consistency
+from laminoscan.calibration.fitting import MOST_UNFORESEEN, refine
+from laminoscan.calibration.parameters import AsUsed, Probe, reversed_motion
+from laminoscan.calibration.sample import take_sample
+from laminoscan.geometry import Trajectory
+from laminoscan.ground.arrays import Views
+from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
+from laminoscan.part import PartSettings
+from laminoscan.volume import Grid
+
+_STAGE = "Checking the alignment"
+_MOST_VIEWS = 16
+_MOST_VOXELS = 120_000
+_ITERATIONS = 2
+_STEPS = 2
+# Another geometry counts if it leaves no more than this share of the misfit.
+_CLEARLY_BETTER = 0.8
+_MOST_BLUR_VOXELS = 1.0
+_CURE = "so defects may be blurred away; `laminoscan calibrate` corrects the geometry"
+
+
+def screen(
+    views: Views,
+    trajectory: Trajectory,
+    grid: Grid,
+    part: PartSettings = PartSettings(),
+    *,
+    as_used: AsUsed = lambda geometry: geometry,
+    on_progress: OnProgress = ignore_progress,
+) -> tuple[str, ...]:
+    """A sentence of doubt if the views clearly fit another geometry, and the difference blurs by over a voxel."""
+    sample = take_sample(
+        views,
+        trajectory,
+        as_used,
+        grid,
+        part,
+        most_views=_MOST_VIEWS,
+        most_voxels=_MOST_VOXELS,
+        stage=_STAGE,
+        on_progress=on_progress,
+    )
+    consistency = Consistency(sample, trajectory, _ITERATIONS)
+    given = consistency.misfit(trajectory)
+    if given.share == 1:
+        return ()
+    probe, voxel_px = Probe(trajectory, sample.chosen, grid), max(min(grid.voxel_mm) / sample.pixel_mm, 1)
+    parameters, done = list(probe.visible()), len(sample.images)
+    best = refine(consistency, given, parameters, _STEPS, lambda: on_progress(Progress(_STAGE, done, done))).misfit
+    other = reversed_motion(trajectory)
+    if other and probe.blur_px(other) > _MOST_BLUR_VOXELS * voxel_px:
+        back = Consistency(sample, other, _ITERATIONS).misfit(other)
+        if back.unforeseen < MOST_UNFORESEEN and back.share < _CLEARLY_BETTER * best.share:
+            return (f"the views fit the opposite direction of motion better than the geometry's, {_CURE}",)
+    blur_voxels = probe.blur_px(best.trajectory) / voxel_px
+    clear = best.unforeseen < MOST_UNFORESEEN and best.share < _CLEARLY_BETTER * given.share
+    if not clear or blur_voxels <= _MOST_BLUR_VOXELS:
+        return ()
+    return (f"the scanner is out of line with its geometry by about {blur_voxels:.1f} voxels or more, {_CURE}",)
