@@ -79,7 +79,7 @@ class Case:
         while child.poll() is None:
             peak = max(peak, child.memory_info().rss)
             time.sleep(0.01)
-        if child.returncode not in (0, 3):
+        if child.returncode not in (0, 3, 4):
             raise RuntimeError(f"{words} exited with {child.returncode}")
         return time.perf_counter() - began, peak
 

@@ -119,7 +119,7 @@ def _exchange(voxels: Pointer, tile: Pointer, block: Block, count: int, top: int
         for column in range(0, block.columns, LANES):
             # No CPU foresees so long a stride.
             for line in range(LANES):
-                for first in range(0, count, CACHE_LINE_FLOATS):
+                for first in range(0, TILE_SLICES, CACHE_LINE_FLOATS):
                     prefetch(voxels, row * block.row_stride + (column + 2 * LANES + line) * step + first)
             for first in range(0, count, LANES):
                 home = at(voxels, row * block.row_stride + column * step + first)
