@@ -1,4 +1,4 @@
-"""A scanner's folder, read view by view as line integrals."""
+"""A scanner's folder or file, read view by view as line integrals."""
 
 from laminoscan.scan.opening import open_scan
 from laminoscan.scan.views import Scan, scan_name

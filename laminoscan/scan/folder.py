@@ -1,40 +1,80 @@
-"""Which files of a folder are views, flats and darks. Only names are looked at."""
+"""A scan's images in their order, counted against the geometry."""
 
-import re
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cache, partial
 from pathlib import Path
 
 from laminoscan.errors import InputError
-from laminoscan.scan.images import SUFFIXES
-
-_NUMBER = re.compile(r"[-+]?\d+(?:[.,]\d+)?")
+from laminoscan.scan.containers.choice import container_of, open_stack
+from laminoscan.scan.containers.dicom import open_dicom
+from laminoscan.scan.containers.stack import Expected, Role, Stack, check_count
+from laminoscan.scan.finding import Header, find_files
+from laminoscan.scan.order import Gap, in_order
 
 
 @dataclass(frozen=True)
 class Listing:
-    views: tuple[Path, ...]
+    """An image goes by its file's path, or by `file#number` if the file holds several."""
+
+    views: tuple[Path, ...]  # perhaps with a closing view
     flats: tuple[Path, ...]
     darks: tuple[Path, ...]
     ignored: tuple[Path, ...]
+    places: Mapping[Path, tuple[Path, int]]  # each image's file, and its index there
+    header: Header
+    notes: tuple[str, ...] = ()
 
     @property
     def used(self) -> tuple[Path, ...]:
-        return self.views + self.flats + self.darks
+        """The files, each once."""
+        files = dict.fromkeys(self.places[image][0] for image in self.views + self.flats + self.darks)
+        return (*files, *dict.fromkeys(other for file in files for other in self.header(file).linked))
 
 
-def list_folder(folder: Path, geometry_views: int) -> Listing:
-    """Sort a folder's files, and refuse it unless it holds each of the geometry's views."""
-    entries = _entries(folder)
-    images = [path for path in entries if path.suffix.lower() in SUFFIXES and not path.name.startswith(".")]
-    flats, darks = ([path for path in images if path.name.lower().startswith(word)] for word in ("flat", "dark"))
-    views = _series([path for path in images if not path.name.lower().startswith(("flat", "dark"))])
-    used = {*views, *flats, *darks}
-    listing = Listing(tuple(views), tuple(flats), tuple(darks), tuple(path for path in entries if path not in used))
-    _check_complete(folder, listing, geometry_views)
+def list_scan(path: Path, expected: Expected) -> Listing:
+    """Refuses a scan unless it holds each of the geometry's views, and at most one more."""
+    check_count(path, expected.views)
+    header = cache(partial(open_stack, expected=expected))
+    found = find_files(path, expected, header)
+    files, gap, notes = _ordered(found.views, header)
+    images: dict[Role, list[Path]] = {"view": [], "flat": [], "dark": [], "other": []}
+    places: dict[Path, tuple[Path, int]] = {}
+    # Views of a file each are not opened yet, since a damaged one may be skipped.
+    stacked = len(files) < expected.views and bool(files) and header(files[0]).count > 1
+    roles_of: dict[Path, Role] = dict.fromkeys(files, "view")
+    for file, role in (roles_of | found.references).items():
+        roles = _roles(header(file), role) if stacked or role != "view" or len(files) == 1 else (role,)
+        check_count(path, len(places) + len(roles))
+        for index, own in enumerate(roles):
+            image = file.with_name(f"{file.name}#{index + 1}") if len(roles) > 1 else file
+            images[own].append(image)
+            places[image] = file, index
+    views, flats, darks, others = map(tuple, images.values())
+    listing = Listing(views, flats, darks, (*others, *found.ignored), places, header, notes)
+    if gap or not 0 <= len(views) - expected.views <= 1:
+        raise miscounted(path, listing, expected.views, gap)
     return listing
+
+
+def miscounted(path: Path, listing: Listing, geometry_views: int, gap: Gap | None = None, hint: str = "") -> InputError:
+    views = listing.views
+    ignored = f" Not taken as views: {some_names(listing.ignored)}." if listing.ignored else ""
+    if not views:
+        return InputError(
+            f"{path}: holds no views.{ignored} Give the folder with the scan's images, or set view_files under [scan]."
+        )
+    broken = f"the numbering breaks between {gap[0].name} and {gap[1].name}" if gap else ""
+    if len(views) == geometry_views:
+        return InputError(
+            f"{path}: {broken}, so later views would get the wrong position. "
+            "Copy the missing view and move the extra one away, or number the views evenly."
+        )
+    cure = "Copy the missing views" if len(views) < geometry_views else "Move the other images away"
+    return InputError(
+        f"{path}: holds {counted(len(views), 'view')} ({views[0].name} to {views[-1].name}), but the geometry has "
+        f"{geometry_views}{'; ' if gap else ''}{broken}.{ignored} {cure}, or correct views in the geometry.{hint}"
+    )
 
 
 def some_names(paths: Sequence[Path], most: int = 4) -> str:
@@ -46,58 +86,17 @@ def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
-def _entries(folder: Path) -> list[Path]:
-    from natsort import natsorted
-
-    try:
-        return natsorted(sorted(folder.iterdir()), key=lambda path: path.stem.casefold())
-    except FileNotFoundError:
-        raise InputError(f"{folder}: no such scan folder. Check the path.") from None
-    except NotADirectoryError:
-        raise InputError(f"{folder}: is a file. Give the folder that holds the scan's images.") from None
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be listed ({error.strerror}). Check the right to read it.") from None
+def _roles(stack: Stack, by_name: Role) -> tuple[Role, ...]:
+    """A file of flats may call them its data."""
+    return tuple(by_name if role == "view" else role for role in stack.roles) or (by_name,) * stack.count
 
 
-def _series(images: list[Path]) -> list[Path]:
-    """The images named like most of them, so that a stray one cannot stand in for a missing view."""
-    patterns = [_NUMBER.sub("#", path.stem.casefold()) for path in images]
-    for usual, count in Counter(patterns).most_common(1):
-        if 2 * count > len(images):
-            return [path for path, pattern in zip(images, patterns, strict=True) if pattern == usual]
-    return images
-
-
-def _gap(views: Sequence[Path]) -> tuple[Path, Path] | None:
-    """The first two neighbours between which an otherwise even numbering breaks."""
-    numbers = [[int(digits) for digits in re.findall(r"\d+", path.stem)] for path in views]
-    counters = [column for column in zip(*numbers, strict=False) if len(set(column)) > 1]
-    if len(views) < 5 or not counters:
-        return None
-    steps = [after - before for before, after in pairwise(counters[0])]
-    usual = Counter(steps).most_common(1)[0][0]
-    breaks = [index for index, step in enumerate(steps) if step != usual]
-    # Many breaks mean times or rounded angles, which are no count.
-    if usual > 0 and 0 < len(breaks) <= min(3, len(steps) // 4) and all(steps[at] % usual == 0 for at in breaks):
-        return views[breaks[0]], views[breaks[0] + 1]
-    return None
-
-
-def _check_complete(folder: Path, listing: Listing, geometry_views: int) -> None:
-    ignored = f" Not taken as views: {some_names(listing.ignored)}." if listing.ignored else ""
-    if not listing.views:
-        raise InputError(f"{folder}: holds no views.{ignored} Give the folder with the scan's .tif images.")
-    gap = _gap(listing.views)
-    broken = f"the numbering breaks between {gap[0].name} and {gap[1].name}" if gap else ""
-    if len(listing.views) != geometry_views:
-        cure = "Copy the missing views" if len(listing.views) < geometry_views else "Move the other images away"
-        raise InputError(
-            f"{folder}: holds {counted(len(listing.views), 'view')} ({listing.views[0].name} to "
-            f"{listing.views[-1].name}), but the geometry has {geometry_views}{'; ' if gap else ''}{broken}.{ignored} "
-            f"{cure}, or correct views in the geometry."
-        )
-    if gap:
-        raise InputError(
-            f"{folder}: {broken}, so later views would get the wrong position. "
-            "Copy the missing view and move the extra one away, or number the views evenly."
-        )
+def _ordered(files: Sequence[Path], header: Header) -> tuple[list[Path], Gap | None, tuple[str, ...]]:
+    if len(files) > 1 and container_of(files[0]) is open_dicom:
+        by_number = {number: file for file in files if (number := header(file).position) is not None}
+        if len(by_number) == len(files):
+            stand_ins = {files[0].with_name(f"{number}.dcm"): file for number, file in by_number.items()}
+            order, gap = in_order(list(stand_ins))
+            gap = gap and (stand_ins[gap[0]], stand_ins[gap[1]])
+            return [stand_ins[each] for each in order], gap, ("The views are in the order of their instance numbers.",)
+    return *in_order(files), ()

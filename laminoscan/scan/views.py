@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Float32s
 from laminoscan.scan.binning import binned
 from laminoscan.scan.flat_field import FlatField
-from laminoscan.scan.folder import Listing, counted, some_names
+from laminoscan.scan.folder import Listing
 from laminoscan.scan.images import ImageReader, Pixels
 from laminoscan.scan.levels import block_levels, pixel_noise
 
@@ -23,14 +23,22 @@ class Scan:
     """Holds no view in memory, and may be read from several threads at once."""
 
     def __init__(
-        self, path: Path, listing: Listing, reader: ImageReader, flat_field: FlatField, binning: int = 1
+        self,
+        path: Path,
+        listing: Listing,
+        reader: ImageReader,
+        flat_field: FlatField,
+        kept: Sequence[int],
+        notes: Sequence[str],
     ) -> None:
         self.path = path
         self.name = scan_name(path)
         self.files = listing.used
-        self.notes = (*_describe(listing), *flat_field.notes)
+        self.view_names = tuple(view.name for view in listing.views)
+        self.kept = tuple(kept)  # each view's index in the whole geometry
+        self.notes = (*notes, *flat_field.notes)
         self._views, self._reader, self._flat_field = listing.views, reader, flat_field
-        self._binning = binning
+        self._binning = reader.settings.bin
         self._thickest: dict[int, float] = {}
 
     def __len__(self) -> int:
@@ -106,18 +114,11 @@ class Scan:
 
 
 def scan_name(path: Path) -> str:
-    """The folder's own name, also when it is given as `.`; a link keeps the link's name."""
-    return Path(os.path.abspath(path)).name or "scan"  # noqa: PTH100
+    """The folder's own name, also when it is given as `.`, or the file's without its suffix. A link keeps its own."""
+    whole = Path(os.path.abspath(path))  # noqa: PTH100
+    return (whole.stem if os.path.isfile(whole) else whole.name) or "scan"  # noqa: PTH113
 
 
 def _measured_levels(image: Float32s) -> Float32s:
     levels = block_levels(image)
     return levels[~np.isnan(levels)]
-
-
-def _describe(listing: Listing) -> list[str]:
-    views, flats, darks = listing.views, counted(len(listing.flats), "flat"), counted(len(listing.darks), "dark")
-    notes = [f"Used {counted(len(views), 'view')} ({views[0].name} to {views[-1].name}), {flats} and {darks}."]
-    if listing.ignored:
-        notes.append(f"Ignored {some_names(listing.ignored)}.")
-    return notes

@@ -1,16 +1,19 @@
-"""Finding scan folders by their files' names, and inspecting one as a job."""
+"""Finding scans by their files' names, and inspecting one as a job."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from laminoscan.errors import InputError
 from laminoscan.workspace.queue import Job, Outcome
 
 if TYPE_CHECKING:
     from laminoscan.ground.progress import OnProgress
     from laminoscan.pipeline import Result
     from laminoscan.recipe import LoadedRecipe
+    from laminoscan.scan.survey import Contents
 
 INSPECTION_STAGES = {
     "Reading views": 0.12,
@@ -20,6 +23,7 @@ INSPECTION_STAGES = {
     "Writing reports": 0.15,
 }
 _DEEPEST = 4
+_FEWEST_VIEWS = 3  # fewer PNG or other files are a folder's pictures, and no scan
 _MOST_FOLDERS = 20_000  # the operator's folder may be a whole disk
 
 
@@ -30,32 +34,59 @@ class ScanEntry:
 
 
 def scans_in(folder: Path) -> list[ScanEntry]:
-    """The folder and those below it that hold views, in natural order. Hidden and unreadable ones are passed over."""
+    """The scans in and below a folder, in natural order. Hidden and unreadable ones are passed over."""
     from natsort import natsorted
+
+    from laminoscan.scan.names import is_of_slices, is_only_a_role
+    from laminoscan.scan.survey import contents_of
 
     found, waiting, seen = [], [(folder, 0)], set()
     for place, depth in waiting:
-        try:
-            if (real := os.path.realpath(place)) in seen:
-                continue
-            seen.add(real)
-            with os.scandir(place) as listing:
-                entries = [entry for entry in listing if not entry.name.startswith(".")]
-        except OSError:
+        if (real := os.path.realpath(place)) in seen:
             continue
-        names = [entry.name.lower() for entry in entries]
-        if views := sum(name.endswith((".tif", ".tiff")) and not name.startswith(("flat", "dark")) for name in names):
-            found.append(ScanEntry(place, views))
-        if depth < _DEEPEST and len(waiting) < _MOST_FOLDERS:
-            waiting += [(Path(entry.path), depth + 1) for entry in entries if _is_folder(entry)]
+        seen.add(real)
+        with suppress(InputError):
+            if os.path.isfile(place):  # noqa: PTH113
+                return [ScanEntry(place, views)] if (views := _views_in_file(place)) else []
+            contents = contents_of(place)
+            own, below = _scans_among(contents), [path for path in contents.folders if not is_only_a_role(path.name)]
+            if not own and len(inner := contents.view_folders()) == 1:
+                within = _scans_among(contents_of(inner[0]))
+                # A folder called data may as well hold many scans.
+                if [scan.path for scan in within] == inner:
+                    own, below = [ScanEntry(place, within[0].views)], [path for path in below if path != inner[0]]
+            found += own
+            if depth < _DEEPEST and len(waiting) < _MOST_FOLDERS:
+                waiting += [(path, depth + 1) for path in below if not (own and is_of_slices(path.name))]
     return natsorted(found, key=lambda scan: str(scan.path).casefold())
 
 
-def _is_folder(entry: os.DirEntry[str]) -> bool:
-    try:
-        return entry.is_dir()
-    except OSError:
-        return False
+def _scans_among(contents: "Contents") -> list[ScanEntry]:
+    """The folder, or else its files if several of them are a scan each."""
+    series, stacks = contents.series(), []
+    for group in series:
+        if _views_in_file(group[0]) > 1:
+            stacks += [ScanEntry(path, views) for path in group if (views := _views_in_file(path))]
+        elif len(group) >= _FEWEST_VIEWS and not stacks:
+            return [ScanEntry(contents.folder, len(group))]
+    if len(stacks) == 1 and stacks[0].path.suffix.lower() in (".tif", ".tiff", ".npy"):
+        return [ScanEntry(contents.folder, stacks[0].views)]
+    tiffs = sum(path.suffix.lower() in (".tif", ".tiff") for group in series for path in group)
+    return stacks or ([ScanEntry(contents.folder, tiffs)] if tiffs else [])
+
+
+def _views_in_file(path: Path) -> int:
+    """0 for a damaged file, and for a raw one, which only a geometry can divide into views."""
+    from laminoscan.scan.containers.choice import container_of, open_stack
+    from laminoscan.scan.containers.raw import open_raw
+    from laminoscan.scan.containers.stack import Expected
+    from laminoscan.scan.settings import ScanSettings
+
+    if container_of(path) is not open_raw:
+        with suppress(InputError):
+            stack = open_stack(path, Expected((1, 1), 1, ScanSettings()))
+            return stack.roles.count("view") if stack.roles else stack.count
+    return 0
 
 
 def inspection(loaded: "LoadedRecipe", scan: Path, results: Path) -> Job:

@@ -89,7 +89,7 @@ BROKEN = {
     "missing": (lambda s: view(s, 7).unlink(), "23 views.*has 24.*view_0006.tif and view_0008"),
     "missing and one more": (lambda s: view(s, 7).rename(view(s, 24)), "view_0006.tif and view_0008"),
     "a stray for a view": (lambda s: view(s, 23).rename(s / "view_180deg.tif"), "23 views.*view_180deg"),
-    "too many": (lambda s: shutil.copy(view(s, 0), view(s, 24)), "25 views"),
+    "too many": (lambda s: shutil.copy(view(s, 1), view(s, 24)), "25 views"),
     "cut off": (lambda s: view(s, 5).write_bytes(view(s, 5).read_bytes()[:900]), "view_0005.*cut off"),
     "empty": (lambda s: view(s, 5).write_bytes(b""), "view_0005.*cut off"),
     "odd size": (lambda s: rewrite([view(s, 9)], lambda image: image[::2]), "view_0009.*32 rows"),
@@ -188,7 +188,8 @@ def test_the_air_beside_a_real_cylinder(tmp_path):
 
 @pytest.mark.parametrize("compression", [None, "zlib"])
 def test_a_damaged_header_gives_an_image_or_a_message(tmp_path, small_scan, compression):
-    from laminoscan.scan.images import ImageReader
+    from laminoscan.scan.containers.choice import open_stack
+    from laminoscan.scan.containers.stack import Expected, reading
 
     path, random, outcomes = tmp_path / "view.tif", np.random.default_rng(0), set()
     tifffile.imwrite(path, tifffile.imread(view(small_scan, 0)), compression=compression)
@@ -198,7 +199,9 @@ def test_a_damaged_header_gives_an_image_or_a_message(tmp_path, small_scan, comp
         damaged[random.integers(0, 260, 2)] = random.integers(0, 256, 2)
         damaged.tofile(path)
         try:
-            outcomes.add(ImageReader(SHAPE).read(path).shape)
+            stack = open_stack(path, Expected(SHAPE, 1, ScanSettings()))
+            with reading(path):
+                outcomes.add(stack.read(0, slice(0, 64)).shape if stack.shape == SHAPE else "refused")
         except InputError:
             outcomes.add("refused")
     assert outcomes == {SHAPE, "refused"}

@@ -1,0 +1,91 @@
+"""HDF5 as Data Exchange or NXtomo, which hold their own flats and darks."""
+
+import math
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from laminoscan.errors import InputError
+from laminoscan.scan.containers.hdf5_links import Links
+from laminoscan.scan.containers.stack import Expected, Pixels, Role, Stack, check_count
+
+_EXCHANGE: dict[str, Role] = {"data": "view", "data_white": "flat", "data_dark": "dark"}
+_IMAGE_KEYS: dict[int, Role] = {0: "view", 1: "flat", 2: "dark"}
+_MOST_CHUNK_BYTES = 1 << 31
+_Part = tuple[Any, list[Role]]  # a dataset, and the role of each of its images
+
+
+def open_hdf5(path: Path, _: Expected) -> Stack:
+    with closing(Links(path)) as links:
+        parts = _exchange(path, links) or _nxtomo(path, links)
+        shape, dtype = _layout(path, parts[0][0])[1], parts[0][0].dtype
+        places: list[tuple[str, str, int | None, int]] = []
+        for data, roles in parts:
+            axis, own = _layout(path, data)
+            if own != shape or data.dtype.kind not in "uif":
+                raise InputError(f"{path}: {data.name} holds no images of the views' size. Save the scan again.")
+            file_name, name = data.file.filename, data.name
+            places += [(file_name, name, axis, index) for index in range(len(roles))]
+        linked = tuple(links.files)[1:]
+
+    def read(index: int, lines: slice) -> Pixels:
+        import h5py
+
+        file_name, name, axis, place = places[index]
+        with h5py.File(file_name, "r") as file:
+            return file[name][lines if axis is None else (lines, place) if axis else (place, lines)]
+
+    return Stack(shape, dtype, len(places), read, tuple(role for _, roles in parts for role in roles), linked=linked)
+
+
+def _layout(path: Path, data: Any) -> tuple[int | None, tuple[int, ...]]:
+    """The axis that counts images, and an image's shape."""
+    import h5py
+
+    if data.ndim not in (2, 3):
+        raise InputError(f"{path}: {data.name} has shape {data.shape}. Save it as (views, rows, columns).")
+    if math.prod(data.chunks or ()) * data.dtype.itemsize > _MOST_CHUNK_BYTES:
+        raise InputError(f"{path}: {data.name} has chunks over the limit of 2 GiB. Save it with one for each image.")
+    storage = data.id.get_create_plist()
+    for code in (storage.get_filter(index)[0] for index in range(storage.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(f"{path}: needs HDF5 filter {code}. Set HDF5_PLUGIN_PATH, or save it with gzip.")
+    if data.ndim == 2:
+        return None, data.shape
+    axes = data.attrs.get("axes", "")
+    axes = axes.decode(errors="replace") if isinstance(axes, bytes) else str(axes)
+    return (1, data.shape[::2]) if axes.startswith("y:theta") else (0, data.shape[1:])
+
+
+def _count(path: Path, data: Any) -> int:
+    axis = _layout(path, data)[0]
+    check_count(path, count := 1 if axis is None else data.shape[axis])
+    return count
+
+
+def _exchange(path: Path, links: Links) -> list[_Part]:
+    if links.find(links.root, "exchange/data") is None:
+        return []
+    found = ((links.find(links.root, f"exchange/{name}"), role) for name, role in _EXCHANGE.items())
+    return [(data, [role] * _count(path, data)) for data, role in found if data is not None and data.size]
+
+
+def _nxtomo(path: Path, links: Links) -> list[_Part]:
+    detectors = {}
+    for entry in links.root:
+        for place in (f"{entry}/instrument/detector", f"{entry}/tomo_entry/instrument/detector"):
+            if (keys := links.find(links.root, f"{place}/image_key")) is not None:
+                detectors[keys.id] = place
+    if len(detectors) != 1:
+        raise InputError(
+            f"{path}: holds {len(detectors)} NXtomo entries. Save each scan as a file of its own."
+            if detectors
+            else f"{path}: has neither /exchange/data nor an NXtomo entry with image_key. Save it as one of those."
+        )
+    (place,) = detectors.values()
+    data, control, keys = (links.find(links.root, f"{place}/{n}") for n in ("data", "image_key_control", "image_key"))
+    # Only image_key_control tells alignment images from views.
+    keys = keys if control is None else control
+    if data is None or keys.shape != (_count(path, data),) or keys.dtype.kind not in "uif":
+        raise InputError(f"{path}: {keys.name} does not have one number for each image. Save the scan again.")
+    return [(data, [_IMAGE_KEYS.get(int(key), "other") for key in keys[()]])]
