@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from laminoscan.geometry import Geometry
 from laminoscan.geometry.file import trajectory_table
 from laminoscan.ground.atomic import new_file, new_folder
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
@@ -13,7 +14,6 @@ from laminoscan.projector.choice import Backend
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.reconstruction.reconstruct import Account
 from laminoscan.scan import Scan
-from laminoscan.scan.binning import binned_geometry
 from laminoscan.tiling.layout import Tile
 from laminoscan.tiling.work import Job, reconstruct_tiles
 from laminoscan.volume import Volume, open_volume, write_volume
@@ -37,6 +37,7 @@ def check(
     memory_bytes: int | None = None,
 ) -> Plan:
     """Raise the `InputError` that a run would, reading every view but computing nothing."""
+    loaded = loaded.for_scan(scan_path) if scan_path else loaded
     plan = plan_run(loaded, memory_bytes)
     if scan_path is None:
         return plan
@@ -57,6 +58,7 @@ def reconstruct_scan(
     memory_bytes: int | None = None,
 ) -> Path:
     """Write the scan's volume to a new file, in tiles if it needs more than `memory_bytes`."""
+    loaded = loaded.for_scan(scan_path)
     plan, job = plan_run(loaded, memory_bytes), _job(loaded, scan_path, backend)
     scan = job.open()
     with new_file(out_file) as temporary:
@@ -80,13 +82,14 @@ def inspect_scan(
     from laminoscan.report.pictures import StoredVolume
     from laminoscan.report.write import VOLUME_NAME, write_reports
 
+    loaded = loaded.for_scan(scan_path)
     plan, job = plan_run(loaded, memory_bytes), replace(_job(loaded, scan_path, backend), for_inspection=True)
     recipe, scan = loaded.recipe, job.open()
     with new_folder(out_folder, scan.name) as folder:
         check_disk(job.grid, out_folder)
         path = folder.temporary / VOLUME_NAME
         done, volume = _write_volume(job, scan, plan, path, on_progress)
-        parts = _examine(loaded, plan, done, volume or path, on_progress)
+        parts = _examine(loaded, job.binned_geometry, plan, done, volume or path, on_progress)
         del volume
         report = make_report(
             conclude(parts, detection=recipe.detection, rules=recipe.rule, doubts=plan.doubts + done.doubts),
@@ -96,7 +99,7 @@ def inspect_scan(
             scan_name=scan.name,
             scan_path=scan.path,
             scan_files=scan.files,
-            scan_notes=scan.notes + done.notes,
+            scan_notes=loaded.notes + scan.notes + done.notes,
             backend=done.backend,
             residuals=done.residuals,
             revision={key: getattr(loaded.revision, key) for key in ("number", "checksum", "approved_by", "label")},
@@ -123,13 +126,12 @@ def _write_volume(
 
 
 def _examine(
-    loaded: LoadedRecipe, plan: Plan, done: Account, volume: Volume | Path, on_progress: OnProgress
+    loaded: LoadedRecipe, geometry: Geometry, plan: Plan, done: Account, volume: Volume | Path, on_progress: OnProgress
 ) -> list["Examined"]:
     """Spoils a volume in memory."""
     from laminoscan.inspection.inspect import best_coverage, examine
     from laminoscan.tiling.examination import examine_tiles
 
-    geometry = binned_geometry(loaded.geometry, loaded.recipe.scan.bin)
     search = partial(examine, geometry=geometry, shape=done.shape, detection=loaded.recipe.detection, overwrite=True)
     if isinstance(volume, Volume):
         return [search(volume, on_progress=on_progress)]

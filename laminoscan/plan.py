@@ -18,7 +18,7 @@ from laminoscan.projector.frames import frame_for
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.reconstruction.knowledge import check_files
 from laminoscan.reconstruction.settings import ReconstructionSettings
-from laminoscan.scan.binning import binned_geometry
+from laminoscan.scan.shaping import as_used
 from laminoscan.tiling.layout import Tile, lay_out, margins
 from laminoscan.tiling.work import whole_volume_setting
 from laminoscan.volume import Grid
@@ -54,7 +54,7 @@ def plan_run(loaded: LoadedRecipe, memory_bytes: int | None = None) -> Plan:
 
 
 def _plan(loaded: LoadedRecipe, available_bytes: int) -> Plan:
-    geometry, grid = binned_geometry(loaded.geometry, loaded.recipe.scan.bin), loaded.grid
+    geometry, grid = as_used(loaded.geometry, loaded.recipe.scan), loaded.grid
     settings = loaded.recipe.reconstruction.resolved(loaded.recipe.part)
     thickness_mm = loaded.recipe.part.thickness_mm
     if (slab := Slab.of(loaded.recipe.part)) and not slab.occupancy(grid.coarsened(48)).any():
@@ -72,7 +72,7 @@ def _plan(loaded: LoadedRecipe, available_bytes: int) -> Plan:
     memory_bytes, tiles = _fit(loaded, settings, views, available_bytes)
     magnification = float(np.median([abs(view.magnification(grid.centre_mm)) for view in views]))
     pixel_mm = float(np.linalg.norm(views[0].u)) / magnification
-    notes = []
+    notes = [*loaded.notes, *(f"No scan will be accepted: {doubt}." for doubt in loaded.doubts)]
     if 100 * (1 - covered.mean()) > loaded.recipe.detection.max_uninspected_percent:
         notes.append("Too few views see much of the volume. Where the part fills it, no scan will be accepted.")
     if min(grid.voxel_mm) < pixel_mm / 2:
@@ -81,12 +81,12 @@ def _plan(loaded: LoadedRecipe, available_bytes: int) -> Plan:
         notes.append("The volume is thinner than the plate, so some of its depth is not inspected.")
     if tiles:
         notes.append(f"The volume does not fit in {bytes_text(available_bytes)}, so it is done in {len(tiles)} tiles.")
-    doubts = []
+    doubts = list(loaded.doubts)
     if (binning := loaded.recipe.scan.bin) > 1 and pixel_mm > _WIDEST_BIN_VOXELS * max(grid.voxel_mm):
         doubts.append(
             f"bin = {binning} makes a pixel {pixel_mm:.2g} mm, wider than a voxel, so small defects may be lost"
         )
-        notes.append(f"No scan will be accepted: {doubts[0]}.")
+        notes.append(f"No scan will be accepted: {doubts[-1]}.")
     return Plan(
         magnification,
         pixel_mm,

@@ -17,6 +17,7 @@ from laminoscan.reconstruction.reconstruct import reconstruct
 from laminoscan.reconstruction.settings import ReconstructionSettings
 from laminoscan.scan import Scan, open_scan
 from laminoscan.scan.binning import binned, binned_geometry
+from laminoscan.scan.shaping import as_used
 from laminoscan.volume import Grid, Volume, VolumeSettings
 
 __all__ = ["Preview", "binned", "open_views", "preview_scan", "surroundings", "window_for"]
@@ -56,6 +57,7 @@ class Preview:
 
 
 def open_views(loaded: LoadedRecipe, scan_path: Path) -> Scan:
+    loaded = loaded.for_scan(scan_path)
     return open_scan(scan_path, loaded.recipe.scan, len(loaded.geometry), loaded.geometry.detector_shape)
 
 
@@ -63,9 +65,10 @@ def preview_scan(
     loaded: LoadedRecipe, scan_path: Path, box: VolumeSettings | None = None, on_progress: OnProgress = ignore_progress
 ) -> Preview:
     """Reconstruct the surroundings of `box`, or of the recipe's own, from a few binned views."""
+    loaded = loaded.for_scan(scan_path)
     recipe, geometry, scan = (
         loaded.recipe,
-        binned_geometry(loaded.geometry, loaded.recipe.scan.bin),
+        as_used(loaded.geometry, loaded.recipe.scan, scan_path),
         open_views(loaded, scan_path),
     )
     grid = surroundings(box or recipe.volume)

@@ -30,6 +30,12 @@ def check(
     from laminoscan.recipe import load_recipe
 
     loaded = load_recipe(recipe)
+    if scan is not None:
+        loaded = loaded.for_scan(scan)
+    elif loaded.needs_scan:
+        words = "The recipe is valid. Its geometry comes with each scan: give one to see what a run needs."
+        show(json.dumps({"geometry": None, "plan": None, "time": None}) if as_json else words)
+        return
 
     from laminoscan import pipeline
     from laminoscan.reconstruction.machine import estimate

@@ -42,7 +42,7 @@ def run(
 
     check_backend(backend.value)
     several = len(scans) > 1
-    if several:
+    if several and not loaded.needs_scan:
         pipeline.check(loaded, memory_bytes=memory)  # so that a bad recipe is named once, and not for each scan
     remember_output(out)
     statuses = []

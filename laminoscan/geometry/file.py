@@ -1,9 +1,14 @@
-"""The geometry file."""
+"""The geometry file, or a scanner's file in its place."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
 
 from laminoscan.errors import InputError
+from laminoscan.geometry.override import Override
+from laminoscan.geometry.scanners import reader_for
+from laminoscan.geometry.scanners.protocol import Description
 from laminoscan.geometry.trajectories import Trajectory
 from laminoscan.ground.schema import as_toml
 from laminoscan.ground.tomlfile import did_you_mean, read_table, validate
@@ -14,11 +19,55 @@ KINDS: dict[str, type[Trajectory]] = {
 }
 
 
+@dataclass(frozen=True)
+class LoadedGeometry:
+    trajectory: Trajectory
+    notes: tuple[str, ...]
+    doubts: tuple[str, ...]  # each bars acceptance
+    scan: Mapping[str, Any]  # defaults for the recipe's [scan]
+
+
 def load_trajectory(path: str | Path) -> Trajectory:
-    path = Path(path)
+    return load_geometry(Path(path)).trajectory
+
+
+def read_description(path: Path) -> Description:
+    """What a file says, not yet validated."""
+    if reader := reader_for(path):
+        return reader.read(path)
     table = read_table(path, "geometry file", FORMAT)
     del table["format"]
+    return Description(table)
+
+
+def load_geometry(path: Path, override: Override | None = None) -> LoadedGeometry:
+    found, reader = read_description(path), reader_for(path)
+    table, given = found.table, override.given() if override else []
+    if override and override.kind:
+        unused = _keys_of_other_kinds(override.kind)
+        table = {key: value for key, value in table.items() if key not in unused}
+    try:
+        trajectory = _validated(override.applied_to(table) if override else table, path)
+    except InputError as error:
+        if given:
+            raise InputError(f"{error} The recipe's [override] sets {', '.join(given)}.") from None
+        if reader:
+            raise InputError(f"{error} A recipe can set these under [override] and [override.detector].") from None
+        raise
+    notes = [f"The geometry is read from {path.name}, as {reader.NAME}."] if reader else []
+    notes += [f"The recipe overrides the geometry's {', '.join(given)}."] if given else []
+    notes += [note for note in found.notes if not ("[override]" in note and "kind" in given)]
+    doubts = [
+        f"in {path.name} {doubt}; set {key} under [override{'' if key in Override.model_fields else '.detector'}]"
+        for key, doubt in found.doubts.items()
+        if key not in given
+    ]
+    return LoadedGeometry(trajectory, tuple(notes), tuple(doubts), found.scan)
+
+
+def _validated(table: dict[str, Any], path: Path) -> Trajectory:
     kind = table.get("kind")
+    kind = kind.strip().lower() if isinstance(kind, str) else kind
     if kind is None and "geometry" in table:
         raise InputError(
             f"{path}: is a recipe, where a geometry file is needed. Name the file of the scanner's motion."
@@ -27,13 +76,17 @@ def load_trajectory(path: str | Path) -> Trajectory:
         cause = "the key kind is missing" if kind is None else f"kind = {as_toml(kind)} is unknown"
         guess = did_you_mean(str(kind), KINDS) if kind else ""
         raise InputError(f"{path}: {cause}. Give one of: {', '.join(KINDS)}.{guess}")
-    return validate(KINDS[kind], table, path, _keys_of_other_kinds(kind))
+    return validate(KINDS[kind], table | {"kind": kind}, path, _keys_of_other_kinds(kind))
 
 
 def trajectory_table(trajectory: Trajectory) -> dict[str, Any]:
     """The keys of its geometry file, ready for JSON or TOML."""
     table = trajectory.model_dump(mode="json", exclude_none=True)
     detector = table.pop("detector")
+    if table.get("beam") == "parallel":
+        del table["source_object_mm"], table["source_detector_mm"]
+    else:
+        table.pop("beam", None)
     return {"format": FORMAT, "kind": trajectory.kind, **table, "detector": detector}
 
 

@@ -2,19 +2,23 @@
 
 import math
 from abc import abstractmethod
-from typing import Annotated, Literal, Self
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
 from laminoscan.errors import InputError
-from laminoscan.geometry.vector_file import read_vectors
-from laminoscan.geometry.views import Geometry
+from laminoscan.geometry.angle_file import mean_step_deg, read_angles
+from laminoscan.geometry.scanners import recognised
+from laminoscan.geometry.vector_file import checked_vectors, read_vectors
+from laminoscan.geometry.views import MAX_PIXELS_A_SIDE, MAX_VIEWS, Geometry
 from laminoscan.ground.arrays import Floats
-from laminoscan.ground.settings import RelativePath, Settings
+from laminoscan.ground.settings import RelativePath, Settings, beside
 
-MAX_VIEWS = 100_000
-MAX_PIXELS_A_SIDE = 65_536
+# A parallel beam is a cone from so far away that a ray strays by 0.05 pixels at the edge of 2,000.
+_FAR_SOURCE_PX, _FAR_DETECTOR_PX = 2e7, 1e5
 _X, _Y, _Z = np.eye(3)
 
 # Source, detector centre and the unit directions of u and v, each (views, 3) or (3,).
@@ -82,9 +86,59 @@ class _Turning(_Motion):
     start_deg: float = Field(0.0, description="Angle of the first view.")
     step_deg: float = Field(description="Angle from one view to the next; negative for the other direction.")
 
+    angles_deg: tuple[float, ...] | None = Field(
+        None,
+        description="For uneven steps: each view's angle, to which start_deg is added. views and step_deg may then be "
+        "left out; a step_deg of the other sign reverses the direction.",
+    )
+    angles_file: RelativePath | None = Field(None, description="As angles_deg, from a text file with one angle a line.")
+    beam: Literal["cone", "parallel"] = Field(
+        "cone", description="A parallel beam needs neither distance, and ignores any that is given."
+    )
+    _listed_deg: tuple[float, ...] = PrivateAttr(())
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_in_what_follows(cls, table: Any, info: ValidationInfo) -> Any:
+        if not isinstance(table, dict):
+            return table
+        if table.get("beam") == "parallel":
+            detector, pixel_mm = table.get("detector"), 1.0
+            with suppress(ValueError):  # told when the detector's turn comes
+                pixel_mm = Detector.model_validate(detector).pixel_mm
+            far_mm = _FAR_SOURCE_PX * pixel_mm
+            table = table | {"source_object_mm": far_mm, "source_detector_mm": far_mm + _FAR_DETECTOR_PX * pixel_mm}
+        angles = table.get("angles_deg")
+        if isinstance(file := table.get("angles_file"), str | Path):
+            angles = read_angles(beside((info.context or {}).get("folder", Path()), file))
+        if isinstance(angles, list | tuple) and angles:
+            views = table.get("views")
+            used = angles[:views] if isinstance(views, int) and views > 0 else angles
+            is_sound = all(isinstance(angle, int | float) and abs(angle) < 1e9 for angle in used)
+            table = {"views": len(angles), "step_deg": mean_step_deg(used) if is_sound else 1} | table
+        return table
+
+    @model_validator(mode="after")
+    def _list_fits(self) -> Self:
+        if self.angles_file and self.angles_deg is not None:
+            raise ValueError("angles_deg and angles_file are both given; keep one")
+        angles = read_angles(self.angles_file) if self.angles_file else self.angles_deg
+        if angles is None:
+            return self
+        name = self.angles_file or "angles_deg"
+        # Scanners list the closing angle of a turn as well, at which they may keep no image.
+        if len(angles) - self.views not in (0, 1):
+            raise ValueError(f"{name} has {len(angles)} angles, but views = {self.views}; correct one of them")
+        self._listed_deg = angles = angles[: self.views]
+        if 0 < (arc_deg := max(angles) - min(angles)) <= 2 * math.pi * 1.02:
+            raise ValueError(f"{name} spans {arc_deg:.3g} degrees, which looks like radians; give degrees")
+        if self.views > 1 and not math.isclose(abs(mean := mean_step_deg(angles)), abs(self.step_deg), rel_tol=0.02):
+            raise ValueError(f"{name} has a mean step of {mean:.6g}, but step_deg = {self.step_deg:g}; correct one")
+        return self
+
     @model_validator(mode="after")
     def _steps_are_degrees(self) -> Self:
-        arc_deg = abs(self.step_deg) * (self.views - 1)
+        arc_deg = 0 if self._listed_deg else abs(self.step_deg) * (self.views - 1)
         if self.views > 1 and self.step_deg == 0:
             raise ValueError("step_deg is 0, so all views would be alike; give the angle between two views")
         # A full turn in radians reads as 6.28, and no laminography works on so small an arc in degrees.
@@ -96,11 +150,15 @@ class _Turning(_Motion):
         return self
 
     def _cos_sin(self) -> tuple[Floats, Floats]:
-        angles = np.radians(self.start_deg + self.step_deg * np.arange(self.views))[:, None]
+        turns = self.step_deg * np.arange(self.views)
+        if listed := self._listed_deg:
+            turns = np.multiply(listed, -1 if self.step_deg * mean_step_deg(listed) < 0 else 1)
+        angles = np.radians(self.start_deg + turns)[:, None]
         return np.cos(angles), np.sin(angles)
 
     def _facing(self, beam: Floats, u: Floats, v: Floats) -> _Poses:
-        return -self.source_object_mm * beam, self._object_detector_mm * beam, u, v
+        scale = self.source_detector_mm / self.source_object_mm if self.beam == "parallel" else 1
+        return -self.source_object_mm * beam, self._object_detector_mm * beam, scale * u, scale * v
 
 
 class _Tilted(_Turning):
@@ -177,12 +235,18 @@ class Vectors(Settings):
     """Any motion, from a file of ASTRA `cone_vec` rows."""
 
     kind: Literal["vectors"] = "vectors"
-    file: RelativePath = Field(description="Text or .npy file with 12 numbers for each view, in mm.")
+    file: RelativePath = Field(
+        description="Text or .npy file with 12 numbers for each view in mm, or a scanner's file."
+    )
     views: int | None = Field(None, ge=1, description="If given, it must agree with the file's rows.")
     detector: VectorDetector
 
     def geometry(self) -> Geometry:
-        vectors = read_vectors(self.file, views=self.views, pixel_mm=self.detector.pixel_mm)
+        if (reader := recognised(self.file)) and (panels := reader.read(self.file).panels) is not None:
+            vectors = panels / np.repeat([1, 1, self.detector.columns, self.detector.rows], 3)
+            vectors = checked_vectors(vectors, self.file, self.views, self.detector.pixel_mm)
+        else:
+            vectors = read_vectors(self.file, views=self.views, pixel_mm=self.detector.pixel_mm)
         try:
             Geometry(vectors, rows=self.detector.rows, columns=self.detector.columns)
         except InputError as error:

@@ -8,24 +8,32 @@ from pathlib import Path
 import numpy as np
 
 from laminoscan.errors import InputError
+from laminoscan.geometry.views import MAX_VIEWS
 from laminoscan.ground.arrays import Floats
 from laminoscan.ground.textfile import read_bytes, read_text
 
 _WHAT = "file of vectors"
-_MAX_BYTES = 64_000_000
+MAX_BYTES = 64_000_000
 _LAYOUT = (
     "Give 12 numbers for each view: x, y and z of the source, the detector centre, the column step and the row step."
 )
 # A spreadsheet's error cell, such as #N/A or #REF!, is no comment: its view would be lost in silence.
 _COMMENT = re.compile(r"#(?!N/A|[A-Z#][\w/#]*[!?]?[,;\t]\s*[-+\d#])|%|//")
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 # Wide enough for steps rounded to four digits; at 2,000 columns it is a pixel at each edge.
 _PIXEL_TOLERANCE = 1e-3
 
 
 def read_vectors(path: Path, *, views: int | None = None, pixel_mm: float | None = None) -> Floats:
     """(views, 12), from a text or `.npy` file. `views` and `pixel_mm`, if given, must agree with it."""
-    vectors = _from_npy(path) if path.suffix.lower() == ".npy" else _from_text(path)
+    is_npy = path.suffix.lower() == ".npy"
+    vectors = _from_npy(path) if is_npy else rows_of_twelve(read_text(path, _WHAT, MAX_BYTES), path, _LAYOUT)
+    return checked_vectors(vectors, path, views, pixel_mm)
+
+
+def checked_vectors(vectors: Floats, path: Path, views: int | None, pixel_mm: float | None) -> Floats:
+    if len(vectors) > MAX_VIEWS:
+        raise _too_many(path)
     if views is not None and len(vectors) != views:
         raise InputError(
             f"{path}: holds {len(vectors)} views, but the geometry file says views = {views}. Correct one of them."
@@ -45,9 +53,19 @@ def read_vectors(path: Path, *, views: int | None = None, pixel_mm: float | None
     return vectors
 
 
+def _too_many(path: Path) -> InputError:
+    return InputError(f"{path}: holds more than {MAX_VIEWS:,} views, the most that a scan may have.")
+
+
 def _from_npy(path: Path) -> Floats:
-    stream = io.BytesIO(read_bytes(path, _WHAT, _MAX_BYTES))
+    stream = io.BytesIO(read_bytes(path, _WHAT, MAX_BYTES))
     try:
+        first_version = np.lib.format.read_magic(stream) == (1, 0)
+        read_header = np.lib.format.read_array_header_1_0 if first_version else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read_header(stream)
+        if math.prod(shape) * dtype.itemsize > MAX_BYTES:  # NumPy would allocate what the header claims
+            raise EOFError
+        stream.seek(0)
         array = np.lib.format.read_array(stream, allow_pickle=False)
     except Exception:  # NumPy's header parser lets errors of many types through
         raise InputError(
@@ -63,16 +81,18 @@ def _from_npy(path: Path) -> Floats:
     return vectors
 
 
-def _from_text(path: Path) -> Floats:
+def rows_of_twelve(text: str, path: Path, layout: str) -> Floats:
     rows: list[list[float]] = []
     first_with: dict[str, str] = {}
-    for number, line in enumerate(read_text(path, _WHAT, _MAX_BYTES).split("\n"), start=1):
+    for number, line in enumerate(text.split("\n"), start=1):
         fields = _fields(line)
         if not fields or (not rows and _is_heading(fields)):
             continue
-        rows.append([_value(field, f"{path}: line {number}") for field in fields])
+        if len(rows) == MAX_VIEWS:
+            raise _too_many(path)
+        rows.append([_value(field, f"{path}: line {number}", layout) for field in fields])
         if len(fields) != 12:
-            raise InputError(f"{path}: line {number} has {len(fields)} numbers. {_LAYOUT}")
+            raise InputError(f"{path}: line {number} has {len(fields)} numbers. {layout}")
         for mark in ".,":
             if mark not in first_with and (marked := [field for field in fields if mark in field]):
                 first_with[mark] = f"{marked[0]} on line {number}"
@@ -81,7 +101,7 @@ def _from_text(path: Path) -> Floats:
             f"{path}: has both {first_with['.']} and {first_with[',']}. Use one decimal mark, and none for thousands."
         )
     if not rows:
-        raise InputError(f"{path}: holds no line of numbers. {_LAYOUT}")
+        raise InputError(f"{path}: holds no line of numbers. {layout}")
     return np.array(rows)
 
 
@@ -106,7 +126,7 @@ def _is_heading(fields: list[str]) -> bool:
     return fields in numbered or (numbers < 6 and any(re.match(r"(?!nan$|inf$)[^\W\d]", f, re.I) for f in fields))
 
 
-def _value(field: str, where: str) -> float:
+def _value(field: str, where: str, layout: str) -> float:
     if _NUMBER.fullmatch(field) and math.isfinite(value := float(field.replace(",", "."))):
         return value
-    raise InputError(f"{where} has {repr(field[:40]) if field else 'an empty cell'} in place of a number. {_LAYOUT}")
+    raise InputError(f"{where} has {repr(field[:40]) if field else 'an empty cell'} in place of a number. {layout}")

@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike
 from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Floats
 
+MAX_VIEWS = 100_000
+MAX_PIXELS_A_SIDE = 65_536
+
 
 @dataclass(frozen=True, eq=False)
 class View:

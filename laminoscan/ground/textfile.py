@@ -1,6 +1,7 @@
-"""The one place that decodes a user's text file."""
+"""The one place that decodes a user's text file, and a number typed into one."""
 
 import codecs
+import math
 import re
 import stat
 from pathlib import Path
@@ -18,6 +19,8 @@ _MARKS = (
 # Windows-1252 would garble these: a word of another script's code page, or UTF-8 with a stray byte elsewhere.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|\xe2[\x80-\xbf]{2}")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
+_QUANTITY = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?)\s*(\D*)", re.IGNORECASE)
+_SPELLINGS = {"°": "deg", "degree": "deg", "degrees": "deg", "µm": "um", "μm": "um", "pixel": "px", "pixels": "px"}
 
 
 def read_bytes(path: Path, what: str, max_bytes: int) -> bytes:
@@ -41,10 +44,13 @@ def read_bytes(path: Path, what: str, max_bytes: int) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check its path and permissions.") from None
 
 
-def read_text(path: Path, what: str = "text file", max_bytes: int = 1_000_000) -> str:
-    """UTF-8, UTF-16, UTF-32 or else Windows-1252 text, without a byte-order mark and with "\\n" for each line end."""
+def read_text(path: Path, what: str = "text file", max_bytes: int = 1_000_000, *, any_code_page: bool = False) -> str:
+    """UTF-8, UTF-16, UTF-32 or else Windows-1252 text, without a byte-order mark and with "\\n" for each line end.
+
+    `any_code_page` is for files of which only ASCII is used: other letters may then come out garbled.
+    """
     data = read_bytes(path, what, max_bytes)
-    for encoding in _likely_encodings(data):
+    for encoding in (*_likely_encodings(data), *(["latin-1"] if any_code_page else [])):
         try:
             text = data.decode(encoding)
         except UnicodeDecodeError:
@@ -55,6 +61,15 @@ def read_text(path: Path, what: str = "text file", max_bytes: int = 1_000_000) -
     raise InputError(
         f"{path}: is not readable text in a known encoding. Check that it is the {what}, and save it as plain UTF-8."
     )
+
+
+def quantity(text: str, unit: str = "") -> float | None:
+    """A finite number with either decimal mark, and perhaps its own unit after it."""
+    found = _QUANTITY.fullmatch(text.strip().replace("−", "-")) if len(text) < 100 else None
+    if not found or _SPELLINGS.get(written := found[2].lower(), written) not in ("", unit):
+        return None
+    value = float(found[1].replace(",", "."))
+    return value if math.isfinite(value) else None
 
 
 def _likely_encodings(data: bytes) -> tuple[str, ...]:

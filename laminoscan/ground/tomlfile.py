@@ -42,10 +42,52 @@ class Problem:
 
 
 def parse_table(text: str, path: Path) -> dict[str, Any]:
+    """Keys come in lower case."""
     try:
-        return tomllib.loads(text)
+        return _lower_keys(tomllib.loads(text), path)
+    except InputError:
+        raise
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: {_syntax_problem(text, str(error))}") from None
+
+
+def _lower_keys(value: Any, path: Path) -> Any:
+    if isinstance(value, list):
+        return [_lower_keys(item, path) for item in value]
+    if not isinstance(value, dict):
+        return value
+    table: dict[str, Any] = {}
+    for key, inner in value.items():
+        if key.lower() in table:
+            raise InputError(f"{path}: {key} is given twice, in different letter case. Keep one.")
+        table[key.lower()] = _lower_keys(inner, path)
+    return table
+
+
+def _with_choices_spelt(values: Any, table: Table) -> Any:
+    """A word of a fixed choice may come in any letter case; other text is left alone."""
+    if isinstance(values, list):
+        return [_with_choices_spelt(row, table) if isinstance(row, dict) else row for row in values]
+    if not isinstance(values, dict):
+        return values
+    spelt = dict(values)
+    for name, value in values.items():
+        if (key := table.keys.get(name)) and isinstance(value, str):
+            words = (choice for option in key.options for choice in option.choices if isinstance(choice, str))
+            spelt[name] = next((word for word in words if word.lower() == value.strip().lower()), value)
+        elif key and key.table:
+            spelt[name] = _with_choices_spelt(value, key.table)
+    return spelt
+
+
+def _has_capitals(value: Any) -> bool:
+    if isinstance(value, dict):
+        return any(_has_capitals(inner) for key, inner in value.items() if key != "name")
+    return (
+        any(map(_has_capitals, value))
+        if isinstance(value, list)
+        else isinstance(value, str) and value != value.strip().lower()
+    )
 
 
 def read_table(path: Path, what: str, newest_format: int) -> dict[str, Any]:
@@ -68,6 +110,8 @@ def read_table(path: Path, what: str, newest_format: int) -> dict[str, Any]:
 
 def validate(model: type[Model], table: dict[str, Any], path: Path, hints: Mapping[str, str] | None = None) -> Model:
     """The model of a table read from `path`. `hints` say what to do about keys that belong to other models."""
+    if _has_capitals(table):  # describing a model takes a while
+        table = _with_choices_spelt(table, describe(model))
     try:
         return model.model_validate(table, context={"folder": path.absolute().parent})
     except ValidationError as error:
@@ -80,6 +124,7 @@ def validate(model: type[Model], table: dict[str, Any], path: Path, hints: Mappi
 
 def examine(model: Any, table: dict[str, Any], folder: Path) -> tuple[Any, list[Problem]]:
     """The model of a table, or None and each problem with its address. `model` may be a discriminated union."""
+    table = _with_choices_spelt(table, describe(model))
     try:
         return adapter(model).validate_python(table, context={"folder": folder}), []
     except ValidationError as error:

@@ -6,11 +6,11 @@ from contextlib import suppress
 from pathlib import Path
 
 from laminoscan.errors import InputError
-from laminoscan.geometry.file import load_trajectory
-from laminoscan.ground.settings import Settings
+from laminoscan.geometry.file import read_description
+from laminoscan.ground.settings import Settings, beside
 from laminoscan.ground.textfile import read_bytes, read_text
 from laminoscan.ground.tomlfile import read_table, validate
-from laminoscan.recipe.finding import find_geometry
+from laminoscan.recipe.finding import comes_with_scan, find_geometry
 from laminoscan.recipe.model import FORMAT, Recipe
 
 # By role: "recipe", "geometry", or the key that names the file, such as "geometry.file".
@@ -27,9 +27,11 @@ def files_of(path: Path) -> dict[str, Path]:
     except InputError:
         return files
     with suppress(InputError):
-        if isinstance(written := table.get("geometry"), str):
-            files["geometry"] = find_geometry(path, written)
-            files.update(_paths_in(load_trajectory(files["geometry"]), "geometry"))
+        if isinstance(written := table.get("geometry"), str) and not comes_with_scan(written):
+            files["geometry"] = geometry = find_geometry(path, written)
+            for key, name in read_description(geometry).table.items():
+                if key in ("file", "angles_file") and isinstance(name, str | Path) and name != geometry.absolute():
+                    files[f"geometry.{key}"] = beside(geometry.absolute().parent, name)
     with suppress(InputError):
         files.update(_paths_in(validate(Recipe, table, path), "recipe"))
     return files

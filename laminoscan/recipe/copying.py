@@ -4,12 +4,12 @@ import os
 from pathlib import Path
 
 from laminoscan.errors import InputError
-from laminoscan.geometry import Vectors
+from laminoscan.geometry.scanners import reader_for
 from laminoscan.ground.library import shipped_recipes
 from laminoscan.ground.textfile import read_text
 from laminoscan.ground.tomlfile import did_you_mean
-from laminoscan.recipe.contents import as_bytes, content_of
-from laminoscan.recipe.file import geometry_path, load_recipe
+from laminoscan.recipe.contents import as_bytes, content_of, files_of
+from laminoscan.recipe.file import load_recipe
 from laminoscan.recipe.history import history_folder
 
 
@@ -32,15 +32,20 @@ def copy_recipe(source: Path, recipe: Path, title: str | None = None) -> list[Pa
     loaded = load_recipe(source)
     if os.path.lexists(history := history_folder(recipe)) and not os.path.lexists(recipe):
         raise InputError(f"{history}: holds the revisions of an earlier recipe of this name. Choose another name.")
-    geometry = recipe.with_name(f"{recipe.stem}-geometry.toml")
-    geometry_text = read_text(geometry_path(loaded.path, loaded.recipe))
-    recipe_text = _with(read_text(loaded.path), geometry=geometry.name, name=title or loaded.recipe.name)
-    files: dict[Path, str | bytes] = {recipe: recipe_text, geometry: geometry_text}
-    if isinstance(loaded.trajectory, Vectors):
-        original = loaded.trajectory.file
-        vectors = recipe.with_name(f"{recipe.stem}-vectors{original.suffix}")
-        files[geometry] = _with(geometry_text, file=vectors.name)
-        files[vectors] = content_of(original) or b""
+    own = files_of(loaded.path)
+    text = _with(read_text(loaded.path), name=title or loaded.recipe.name)
+    files: dict[Path, str | bytes] = {recipe: text}
+    if original := own.get("geometry"):
+        is_scanners = reader_for(original) is not None
+        geometry = recipe.with_name(f"{recipe.stem}-geometry{original.suffix if is_scanners else '.toml'}")
+        files |= {recipe: _with(text, geometry=geometry.name), geometry: content_of(original) or b""}
+        for key, word in (("file", "vectors"), ("angles_file", "angles")):
+            if listed := own.get(f"geometry.{key}"):
+                # A scanner's file finds its list by their common name.
+                copy = recipe.with_name(f"{geometry.stem if is_scanners else f'{recipe.stem}-{word}'}{listed.suffix}")
+                files[copy] = content_of(listed) or b""
+                if not is_scanners:
+                    files[geometry] = _with(str(files[geometry]), **{key: copy.name})
     _write_all_or_none(files)
     return list(files)
 
@@ -49,7 +54,8 @@ def _with(text: str, **values: str) -> str:
     import tomlkit
 
     document = tomlkit.parse(text)
-    document.update({key: value for key, value in values.items() if document[key] != value})
+    written = {key: values[key.lower()] for key in document if key.lower() in values}
+    document.update({key: value for key, value in written.items() if document[key] != value})
     return tomlkit.dumps(document)
 
 

@@ -5,12 +5,14 @@ from pathlib import Path
 
 from laminoscan.errors import InputError
 from laminoscan.geometry import Geometry, Trajectory
-from laminoscan.geometry.file import load_trajectory
+from laminoscan.geometry.file import load_geometry
+from laminoscan.geometry.scanners import scanner_file_of
 from laminoscan.ground.tomlfile import read_table, validate
 from laminoscan.recipe.contents import read_contents
-from laminoscan.recipe.finding import find_geometry, find_recipe
+from laminoscan.recipe.finding import comes_with_scan, find_geometry, find_recipe
 from laminoscan.recipe.history import Revision, revision_of
 from laminoscan.recipe.model import FORMAT, Recipe
+from laminoscan.scan.settings import ScanSettings
 from laminoscan.volume import Grid
 
 
@@ -18,10 +20,45 @@ from laminoscan.volume import Grid
 class LoadedRecipe:
     path: Path
     recipe: Recipe
-    trajectory: Trajectory
-    geometry: Geometry
+    known_trajectory: Trajectory | None  # both None while the geometry is yet to come with a scan
+    known_geometry: Geometry | None
     grid: Grid
     revision: Revision = Revision()  # noqa: RUF009
+    notes: tuple[str, ...] = ()  # on the geometry, for the report
+    doubts: tuple[str, ...] = ()  # each bars acceptance
+
+    @property
+    def needs_scan(self) -> bool:
+        return self.known_geometry is None
+
+    @property
+    def trajectory(self) -> Trajectory:
+        if self.known_trajectory is None:
+            raise self._no_geometry()
+        return self.known_trajectory
+
+    @property
+    def geometry(self) -> Geometry:
+        if self.known_geometry is None:
+            raise self._no_geometry()
+        return self.known_geometry
+
+    def for_scan(self, scan_path: Path) -> "LoadedRecipe":
+        """With the geometry of this scan, if the recipe says `geometry = "scan"`."""
+        return self._with_file(scanner_file_of(scan_path)) if self.needs_scan else self
+
+    def with_trajectory(self, trajectory: Trajectory) -> "LoadedRecipe":
+        return replace(self, known_trajectory=trajectory, known_geometry=trajectory.geometry())
+
+    def _with_file(self, path: Path) -> "LoadedRecipe":
+        found, scan = load_geometry(path, self.recipe.override), self.recipe.scan
+        hints = {key: value for key, value in found.scan.items() if key in ScanSettings.model_fields}
+        scan = scan.model_copy(update={key: hints[key] for key in hints.keys() - scan.model_fields_set})
+        recipe = self.recipe.model_copy(update={"scan": scan}) if hints else self.recipe
+        return replace(self, recipe=recipe, notes=found.notes, doubts=found.doubts).with_trajectory(found.trajectory)
+
+    def _no_geometry(self) -> InputError:
+        return InputError(f"{self.path}: takes its geometry from each scan. Give a scan, or name a geometry file.")
 
 
 def load_recipe(path_or_shipped_name: str | Path) -> LoadedRecipe:
@@ -40,8 +77,8 @@ def load_recipe(path_or_shipped_name: str | Path) -> LoadedRecipe:
 
 def load_unsaved(path: Path, recipe: Recipe) -> LoadedRecipe:
     """A recipe as if it were stored at `path`. It is no revision."""
-    trajectory = load_trajectory(geometry_path(path, recipe))
-    return LoadedRecipe(path, recipe, trajectory, trajectory.geometry(), recipe.volume.grid())
+    loaded = LoadedRecipe(path, recipe, None, None, recipe.volume.grid())
+    return loaded if comes_with_scan(recipe.geometry) else loaded._with_file(geometry_path(path, recipe))
 
 
 def geometry_path(recipe_path: Path, recipe: Recipe) -> Path:

@@ -1,6 +1,7 @@
 """Which file a name stands for: the user's own, or a shipped one."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 from laminoscan.errors import InputError
@@ -11,6 +12,10 @@ from laminoscan.ground.tomlfile import did_you_mean
 
 def find_recipe(path_or_shipped_name: str | Path) -> Path:
     return _find(str(path_or_shipped_name), Path(path_or_shipped_name), "recipe", shipped_recipes())
+
+
+def comes_with_scan(written: str) -> bool:
+    return written.strip().lower() == "scan"
 
 
 def find_geometry(recipe_path: Path, written: str) -> Path:
@@ -36,7 +41,12 @@ def _find(written: str, path: Path, what: str, shipped: dict[str, Path]) -> Path
     is_file, exists = os.path.isfile, os.path.exists
     if is_file(path):
         return path
-    if written in shipped:
+    # Windows ignores letter case, so a name that worked there works here.
+    with suppress(OSError, ValueError):
+        namesakes = [other for other in path.parent.iterdir() if other.name.lower() == path.name.lower()]
+        if len(namesakes) == 1 and is_file(namesakes[0]):
+            return namesakes[0]
+    if (written := written.lower()) in shipped:
         if is_file(own := path.with_name(f"{written}.toml")):
             raise InputError(
                 f"{own}: has the name of the shipped {what} {written}, so either could be meant. "

@@ -2,6 +2,7 @@
 
 from pydantic import Field
 
+from laminoscan.geometry.override import Override
 from laminoscan.ground.settings import Settings
 from laminoscan.inspection.settings import DetectionSettings, Rule
 from laminoscan.part import PartSettings
@@ -18,7 +19,9 @@ class Recipe(Settings):
     format: int = Field(FORMAT, ge=1, le=FORMAT, description="Version of the file's layout.")
     name: str = Field(min_length=1, description="The title of reports.")
     geometry: str = Field(
-        min_length=1, description="A geometry file, relative to the recipe, or the name of a shipped geometry."
+        min_length=1,
+        description="A geometry file or a scanner's file, relative to the recipe; the name of a shipped geometry; "
+        'or "scan" for the scanner\'s file that lies with each scan.',
     )
     scan: ScanSettings = Field(default_factory=ScanSettings)
     part: PartSettings = Field(default_factory=PartSettings)
@@ -26,3 +29,4 @@ class Recipe(Settings):
     reconstruction: ReconstructionSettings = Field(default_factory=ReconstructionSettings)
     detection: DetectionSettings = Field(default_factory=DetectionSettings)
     rule: tuple[Rule, ...] = ()
+    override: Override | None = None

@@ -95,7 +95,8 @@ def recipe_entry(path: Path) -> Entry:
         loaded = load_recipe(path)
     except Exception as error:  # whatever a file holds, the list must show
         return Entry(path, path.stem, shipped, _cause(path, error), revision=current(path), locked=locked)
-    return Entry(path, loaded.recipe.name, shipped, None, loaded.trajectory.kind, loaded.revision, locked, loaded)
+    kind = "from scan" if loaded.needs_scan else loaded.trajectory.kind
+    return Entry(path, loaded.recipe.name, shipped, None, kind, loaded.revision, locked, loaded)
 
 
 def _geometry_entry(path: Path) -> Entry:

@@ -29,7 +29,7 @@ def test_its_table_written_anywhere_gives_the_same_trajectory(tmp_path, monkeypa
         ("views = 60", "views = 60.5", "whole number"),
         ("views = 60", "views = true", "views cannot be true or false"),
         ("views = 60", "views = 60\npixel_mm = 1", r"Move it to \[detector\]"),
-        ('"clara"', '"CLARA"', 'Did you mean "clara"'),
+        ('"clara"', '"klara"', 'Did you mean "clara"'),
         ('"clara"', '["clara"]', "is unknown"),
         ('kind = "clara"', "", "kind is missing"),
         ('"clara"', '"swing"', "tilt_deg. It belongs to kind planar-rotation or clara, not swing"),

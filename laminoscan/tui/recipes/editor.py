@@ -34,7 +34,7 @@ kept as a revision. An approved recipe can only be read until you start a new re
 
     def __init__(self, path: Path, changes: Mapping[str, Any]) -> None:
         own = [Path(os.path.relpath(file, path.parent)).as_posix() for file in geometry_files(path.parent)]
-        choices = {"geometry": [*own, *shipped_geometries()]}
+        choices = {"geometry": [*own, *shipped_geometries(), "scan"]}
         super().__init__(path, Recipe, choices=choices, read_only=is_locked(path), changes=changes, paths=["geometry"])
         self._plan = PlanPanel()
 

@@ -45,13 +45,16 @@ def summary(entry: Entry) -> Content:
             ("Mend it, or press h to restore a revision.", "dim"),
         )
     loaded, recipe = entry.loaded, entry.loaded.recipe
-    rows, columns = loaded.geometry.detector_shape
+    geometry = "from the scanner's file of each scan"
+    if not loaded.needs_scan:
+        rows, columns = loaded.geometry.detector_shape
+        geometry = f"{entry.kind}, {len(loaded.geometry)} views of {columns} x {rows}"
     size = " x ".join(f"{mm:g}" for mm in loaded.grid.size_mm)
     rules = [f"{rule.kind or 'any defect'}: {_limit(rule)}" for rule in recipe.rule]
     return lines(
         [
             _standing(entry, loaded),
-            fact("Geometry", f"{entry.kind}, {len(loaded.geometry)} views of {columns} x {rows}"),
+            fact("Geometry", geometry),
             fact("Volume", f"{size} mm, {voxels(loaded)} voxels"),
             *(fact("" if index else "Rules", rule) for index, rule in enumerate(rules or ["none"])),
         ]

@@ -61,6 +61,9 @@ def _describe(path: Path, recipe: Recipe) -> tuple[Content, str]:
     from laminoscan.reconstruction.machine import estimate
 
     loaded = load_unsaved(path, recipe)
+    if loaded.needs_scan:
+        summary = "The geometry comes with each scan"
+        return lines([fact("Voxels", voxels(loaded)), Content(f"{summary}.")]), summary
     plan = plan_run(loaded)
     time = estimate(loaded.geometry, loaded.grid, recipe.reconstruction, recipe.part)
     summary = f"Magnification {plan.magnification:.3g} · covered {plan.covered_percent:.0f} %"

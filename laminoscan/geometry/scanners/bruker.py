@@ -1,0 +1,58 @@
+"""Bruker (SkyScan) `.log`."""
+
+import math
+import re
+from pathlib import Path
+
+from laminoscan.geometry.scanners.protocol import Description
+from laminoscan.geometry.scanners.values import UNVERIFIED, Values, mentions
+
+NAME = "Bruker .log"
+SUFFIXES: tuple[str, ...] = (".log",)
+_DIRECTIONS = {"": 1, "cc": 1, "ccw": 1, "cw": -1}
+
+
+def recognises(path: Path) -> bool:
+    return mentions(path, "Object to Source")
+
+
+def read(path: Path) -> Description:
+    values, notes, doubts = Values.of_ini(path, NAME), [UNVERIFIED], {}
+    object_mm = values.size("Acquisition/Object to Source (mm)", "mm")
+    detector_mm = values.size("Acquisition/Camera to Source (mm)", "mm")
+    pixel_um = values.number("Acquisition/Image Pixel Size (um)", "um", 0) * detector_mm / object_mm
+    if (binning := values.text("Camera binning")) or not pixel_um:
+        if not (square := re.fullmatch(r"(\d{1,2})\s*[xX×]\s*\1", binning or "1x1")):
+            raise values.refusal("Camera binning", "the same number twice, as in 2x2")
+        camera_um = values.size("Camera Pixel Size (um)", "um") * int(square[1])
+        if pixel_um and not math.isclose(camera_um, pixel_um, rel_tol=0.02):
+            doubts["pixel_mm"] = f"the camera's pixel is {camera_um:g} um, but Image Pixel Size makes it {pixel_um:.4g}"
+        pixel_um = camera_um
+    if (direction := _DIRECTIONS.get(values.text("Rotation Direction").lower())) is None:
+        raise values.refusal("Rotation Direction", "CC or CW")
+    step_deg, views = (
+        values.number("Acquisition/Rotation Step (deg)", "deg"),
+        values.count("Acquisition/Number Of Files"),
+    )
+    if abs((views - 1) * abs(step_deg) - 360) < abs(step_deg) / 2:
+        views -= 1  # the last image repeats the first
+    rows = values.count("Acquisition/Number Of Rows")
+    axis_line = values.number("Acquisition/Optical Axis (line)", "px", rows / 2)  # counted from the bottom
+    table = {
+        "kind": "swing",
+        "source_object_mm": object_mm,
+        "source_detector_mm": detector_mm,
+        "views": views,
+        "step_deg": direction * step_deg,
+        "detector": {
+            "columns": values.count("Acquisition/Number Of Columns"),
+            "rows": rows,
+            "pixel_mm": pixel_um / 1000,
+            "offset_px": [values.number("Postalignment", "px", 0), rows / 2 - axis_line],
+        },
+    }
+    if values.number("Acquisition/Image Rotation", "deg", 0):
+        notes.append("Image Rotation is taken as already applied to the images.")
+    if values.number("Acquisition/Number of connected scans", default=1) > 1:
+        notes.append("This is one scan of several; the others are not stitched to it.")
+    return Description(table, tuple(notes), doubts, values.white_level("Reference Intensity"))

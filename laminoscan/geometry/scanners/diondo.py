@@ -1,0 +1,56 @@
+"""Diondo's XML description of a scan."""
+
+from pathlib import Path
+from xml.etree import ElementTree
+
+from laminoscan.errors import InputError
+from laminoscan.geometry.scanners.protocol import Description
+from laminoscan.geometry.scanners.values import UNVERIFIED, Values, mentions, text_of
+
+NAME = "Diondo XML"
+SUFFIXES: tuple[str, ...] = (".xml",)
+_OTHER_MOTIONS = ("Laminography", "LaminographyPlanar", "HelixMode")
+
+
+def recognises(path: Path) -> bool:
+    return mentions(path, "SourceObjectDist")
+
+
+def read(path: Path) -> Description:
+    values = _values(path)
+    table = {
+        "kind": "swing",
+        "source_object_mm": values.size("Geometrie/SourceObjectDist", "mm"),
+        "source_detector_mm": values.size("Geometrie/SourceDetectorDist", "mm"),
+        "views": values.count("Recon/ProjectionCount"),
+        "step_deg": 360 / values.count("Recon/ProjectionCountPer360deg"),
+        "detector": {
+            "columns": values.count("Recon/ProjectionDimX"),
+            "rows": values.count("Recon/ProjectionDimY"),
+            "pixel_mm": values.square_pixel("Recon/ProjectionPixelSizeX", "Recon/ProjectionPixelSizeY"),
+            "offset_px": [values.number(f"Recon/ProjectionCenterOffset{axis}", "px", 0) for axis in "XY"],
+        },
+    }
+    notes = [UNVERIFIED, "ProjectionCenterOffset is taken as pixels, and the Projection tilts are not applied."]
+    if values.flag("ScanFieldExtensionVertical") or values.flag("ScanFieldExtensionHorizontal"):
+        notes.append("This is one scan of an extended field; the others are not stitched to it.")
+    flags = " and ".join(filter(values.flag, _OTHER_MOTIONS))
+    doubts = {"kind": f"{flags} is set, but the motion is read as a circle"} if flags else {}
+    return Description(table, tuple(notes), doubts, {"raw_type": "uint16"})
+
+
+def _values(path: Path) -> Values:
+    text = text_of(path).strip()
+    # Entities can be declared nowhere else, so none is expanded or fetched.
+    if "<!DOCTYPE" in text.upper():
+        raise InputError(f"{path}: has a DOCTYPE, whose entities are never followed. Remove it, or use the original.")
+    try:
+        root = ElementTree.fromstring(text)
+    except (ElementTree.ParseError, ValueError) as error:
+        raise InputError(f"{path}: is not valid XML ({error}). Use the file as the scanner wrote it.") from None
+    entries = (
+        (parent.tag.rpartition("}")[2], child.tag.rpartition("}")[2], child.text or "")
+        for parent in root.iter()
+        for child in parent
+    )
+    return Values(path, NAME, entries)
