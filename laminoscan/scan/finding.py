@@ -55,19 +55,21 @@ def _search(top: Contents, expected: Expected, header: Header) -> tuple[Contents
     """In the folder itself, then in subfolders that are named for views, then in the others."""
     named = top.view_folders()
     others = [path for path in top.folders if path not in named and not role_of(path.name)]
-    others = [path for path in others if not is_of_slices(path.name)]
+    others = [path for path in others if not is_of_slices(path.name) and len(others) <= _MOST_SUBFOLDERS]
     faults: list[InputError] = []
     seen: list[tuple[Contents, list[Path]]] = []
-    for folders in ([], named, others if len(others) <= _MOST_SUBFOLDERS else []):
-        places = [contents_of(folder) for folder in folders] if folders else [] if seen else [top]
+    for folders in ([], named, others):
+        if folders is others and any(len(group) > 2 for _, group in seen):
+            break  # an unfinished scan must not give way to an older one in a subfolder
+        places = [contents_of(folder) for folder in folders] if seen else [top]
         groups = [(place, group) for place in places for group in place.series()]
-        if places == [top]:
-            groups = [(place, group) for place, group in groups if not (named and is_of_slices(stem(group[0])))]
+        if named and not seen:
+            groups = [(place, group) for place, group in groups if not is_of_slices(stem(group[0]))]
         seen += groups or [(top, [])]
         sized = [(place, group, *_measure(group, expected, header, faults)) for place, group in groups]
         large = [each for each in sized if 2 * each[2] > expected.views]
-        if len(large) > 1:
-            large = [each for each in large if each[3]] or large
+        # Images of another size may be slices. With no rival they are taken, so that the message names their size.
+        large = [each for each in large if each[3]] or ([] if named and not folders else large)
         if len(large) > 1 and len({place.folder for place, *_ in large}) == 1:
             # One that lacks a few images may be the true views, so it stays a rival.
             large = [each for each in large if abs(each[2] - expected.views) <= 1 + expected.views // 4] or large

@@ -101,6 +101,10 @@ SAME = {
     "dicom": lambda s: [dicom(s / f"IM{n * 7 % 24}", image, n + 1) for n, image in enumerate(taken(s, "view"))],
     "dicom frames": lambda s: dicom(s / "all.dcm", taken(s, "view")),
     "subfolders": beside_slices,
+    "unnamed slices above": lambda s: (
+        moved(s, "view", "proj/{}.tif"),
+        [tifffile.imwrite(s / f"z{n}.tif", np.ones((9, 9), "u2")) for n in range(30)],
+    ),
     "flat plate": flat_plate,
     "short words": lambda s: (moved(s, "flat", "io{:06}.tif"), moved(s, "dark", "di{:06}.tif")),
     "signed angles": lambda s: moved(s, "view", lambda n: f"Tür 7_{(n - 12) * 1.25}deg.tif"),
@@ -137,6 +141,10 @@ def claiming(shape):
 HUGE_PNG = b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + struct.pack(">IIBB", 2**30, 2**30, 16, 0)
 REFUSED = {
     "two series": (lambda s: [shutil.copy(p, s / f"x{p.name}") for p in list(s.glob("view*"))], "several series"),
+    "an older scan within": (
+        lambda s: (shutil.copytree(s, s / "old"), [p.unlink() for p in list(s.glob("view_00[12]*"))]),
+        "10 views",
+    ),
     "a number twice": (lambda s: (s / "view_0023.tif").rename(s / "view_3.tif"), "same number"),
     "two counts": (lambda s: moved(s, "view", lambda n: f"{n}_{30 - n}.tif"), "different orders"),
     "big-endian raw": (each(lambda path, image: image.astype(">u2").tofile(path), ".raw"), "big-endian"),

@@ -26,7 +26,9 @@ def is_dicom(path: Path) -> bool:
 def open_dicom(path: Path, expected: Expected) -> Stack:
     from pydicom import dcmread
     from pydicom.filereader import read_file_meta_info
-    from pydicom.pixels import apply_modality_lut, get_decoder, pixel_array
+    from pydicom.pixels.decoders.base import get_decoder
+    from pydicom.pixels.processing import apply_modality_lut
+    from pydicom.pixels.utils import pixel_array
 
     syntax = read_file_meta_info(path).TransferSyntaxUID
     # A deflated file would have to be unpacked whole, to any size, before its header could be checked.

@@ -18,7 +18,8 @@ def open_raw(path: Path, expected: Expected) -> Stack:
     # Half an image or half a scan of uint16 is as long as a whole one of uint8, so that type must be asked for.
     counts = (1, expected.views, expected.views + 1)
     fitting = (name for width, name in _USUAL_TYPES.items() for count in counts if size == width * count * pixels)
-    name, order = settings.raw_type or next(fitting, "uint16"), settings.raw_byte_order or "little"
+    usual = next(fitting, "uint16")
+    name, order = settings.raw_type or usual, settings.raw_byte_order or "little"
     dtype = np.dtype(name).newbyteorder("<" if order == "little" else ">")
     count, rest = divmod(size, pixels * dtype.itemsize)
     if rest or count < 1:
