@@ -19,6 +19,7 @@ _FLAT_SPREAD = 0.25  # of the beam; far more than a tube drifts
 _DARK_SPREAD = 0.05
 _LEAST_TRANSMISSION = 1e-6
 _AIR_VIEWS = 12
+_STARVED_SIGMAS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class FlatField:
     dark_noise: float  # of one pixel in one image; 0 if unknown
     origin: str  # where the beam's level came from, for messages
     notes: tuple[str, ...]
+    ceiling: float = np.inf  # what a saturated pixel reads; infinite for images of floats
 
     def region(self, rows: slice, columns: slice) -> "FlatField":
         return replace(self, dark=self.dark[rows, columns], beam=self.beam[rows, columns])
@@ -36,6 +38,14 @@ class FlatField:
     def signal(self, pixels: Pixels) -> Float32s:
         """A new C-contiguous image of values above the dark."""
         return _above(pixels, self.dark)
+
+    def measurable_range(self) -> tuple[Float32s, Float32s]:
+        """The line integrals at which each pixel saturates, and at which it starves."""
+        count = 0.5 * bool(np.isfinite(self.ceiling))
+        weakest = max(_STARVED_SIGMAS * self.dark_noise, 1.01 * _LEAST_TRANSMISSION * self.beam_level, 1.5 * count)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            saturated = np.log(self.beam / (np.float32(self.ceiling - count) - self.dark))
+            return saturated, np.log(self.beam / np.float32(weakest))
 
     def line_integrals(self, pixels: Pixels) -> Float32s:
         """-ln(transmission). A pixel at or under the dark counts as the weakest signal that could be told from it."""
@@ -69,7 +79,16 @@ def measure_flat_field(folder: Path, listing: Listing, reader: ImageReader, give
     beam[dead] = np.nan
     if dead.any():
         notes.append(f"Left out {counted(int(dead.sum()), 'pixel')} that showed no beam.")
-    return FlatField(dark, beam, level, _dark_noise(listing.darks, reader), origin, tuple(notes))
+    ceiling = _ceiling(reader.read(listing.views[len(listing.views) // 2]), float(np.nanmax(beam + dark, initial=0)))
+    return FlatField(dark, beam, level, _dark_noise(listing.darks, reader), origin, tuple(notes), ceiling)
+
+
+def _ceiling(view: Pixels, brightest_flat: float) -> float:
+    """The number type's greatest value, or that of a detector with fewer bits if an image ends just there."""
+    if view.dtype.kind == "f":
+        return np.inf
+    top = max(int(view.max()), round(brightest_flat))
+    return float(top if top >= 2**10 - 1 and not top & (top + 1) else np.iinfo(view.dtype).max)
 
 
 def _above(pixels: Pixels, dark: Float32s | float) -> Float32s:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +17,10 @@ from laminoscan.projector.choice import Backend
 from laminoscan.reconstruction.knowledge import is_model
 from laminoscan.reconstruction.reconstruct import Account, Common, Reconstruction, reconstruct
 from laminoscan.reconstruction.settings import ReconstructionSettings
-from laminoscan.scan import Scan, open_scan
-from laminoscan.scan.binning import binned_geometry
+from laminoscan.scan import open_scan
+from laminoscan.scan.corrections.corrected import Corrected
 from laminoscan.scan.settings import ScanSettings
+from laminoscan.scan.shaping import as_used
 from laminoscan.tiling.block import Block
 from laminoscan.tiling.layout import Tile
 from laminoscan.tiling.regions import Regions
@@ -27,6 +29,25 @@ from laminoscan.volume.file import new_volume
 
 _OVERVIEW_VOXELS = 1_000_000
 _OVERVIEW_LEAST_SLICES = 8
+
+
+@dataclass(frozen=True)
+class _DoubtedAccount(Account):
+    scan_doubts: tuple[str, ...]
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        return super().doubts + self.scan_doubts
+
+
+@dataclass(frozen=True)
+class _DoubtedReconstruction(Reconstruction):
+    scan_doubts: tuple[str, ...]
+
+    @property
+    def account(self) -> Account:
+        """With the doubts that reading the views raised."""
+        return _DoubtedAccount(**{entry.name: getattr(self, entry.name) for entry in fields(_DoubtedAccount)})
 
 
 @dataclass(frozen=True)
@@ -43,15 +64,17 @@ class Job:
     for_inspection: bool = False
     common: Common = Common()  # noqa: RUF009
 
-    @property
+    @cached_property
     def binned_geometry(self) -> Geometry:
-        return binned_geometry(self.geometry, self.scan.bin)
+        return as_used(self.geometry, self.scan, self.scan_path)
 
-    def open(self) -> Scan:
-        return open_scan(self.scan_path, self.scan, len(self.geometry), self.geometry.detector_shape)
+    def open(self) -> Corrected:
+        unbinned = self.scan.model_copy(update={"bin": 1})
+        scan = open_scan(self.scan_path, unbinned, len(self.geometry), self.geometry.detector_shape)
+        return Corrected(scan, self.scan.corrections, self.geometry, self.grid, self.part, self.scan.bin)
 
     def reconstruct(self, views: Views, geometry: Geometry, grid: Grid, on_progress: OnProgress) -> Reconstruction:
-        return reconstruct(
+        done = reconstruct(
             views,
             geometry,
             grid,
@@ -62,6 +85,7 @@ class Job:
             backend=self.backend,
             common=self.common,
         )
+        return _DoubtedReconstruction(**vars(done), scan_doubts=views.doubts if isinstance(views, Corrected) else ())
 
 
 def whole_volume_setting(settings: ReconstructionSettings) -> str | None:
@@ -72,7 +96,7 @@ def whole_volume_setting(settings: ReconstructionSettings) -> str | None:
     return f'weights = "{settings.weights}"' if settings.weights in ("fill", "combine", "fur") else None
 
 
-def reconstruct_tiles(job: Job, scan: Scan, tiles: Sequence[Tile], path: Path, on_progress: OnProgress) -> Account:
+def reconstruct_tiles(job: Job, scan: Corrected, tiles: Sequence[Tile], path: Path, on_progress: OnProgress) -> Account:
     """Write the whole volume to a new file."""
     job, pilot = settle(job, scan, tiles, on_progress)
     accounts: list[Account] = []
@@ -93,7 +117,7 @@ def reconstruct_tiles(job: Job, scan: Scan, tiles: Sequence[Tile], path: Path, o
     )
 
 
-def settle(job: Job, scan: Scan, tiles: Sequence[Tile], on_progress: OnProgress) -> tuple[Job, Account]:
+def settle(job: Job, scan: Corrected, tiles: Sequence[Tile], on_progress: OnProgress) -> tuple[Job, Account]:
     """Register and measure the part in a coarse overview; let the tile with the most detail set the schedule."""
     geometry = job.binned_geometry
     coarse = overview_grid(job.grid)
@@ -114,11 +138,11 @@ def settle(job: Job, scan: Scan, tiles: Sequence[Tile], on_progress: OnProgress)
         job = replace(job, settings=job.settings.model_copy(update={"iterations": iterations}))
     pilot = _reconstruct(job, scan, busiest, tell)
     settings = job.settings.model_copy(update={"relaxation": pilot.settings.relaxation})
-    return replace(job, settings=settings, common=pilot.common), pilot.account
+    return replace(job, settings=settings, common=pilot.common), _with_doubts(pilot, scan)
 
 
 def reconstruct_tile(
-    job: Job, tile: Tile, on_progress: OnProgress = ignore_progress, scan: Scan | None = None
+    job: Job, tile: Tile, on_progress: OnProgress = ignore_progress, scan: Corrected | None = None
 ) -> tuple[Float32s, Account | None]:
     """The core's values, for a job that `settle` gave. One that no view sees is empty, and has no account.
 
@@ -143,10 +167,14 @@ def overview_grid(grid: Grid) -> Grid:
     return Grid(shape, (x, y, z), grid.centre_mm)
 
 
-def _reconstruct(job: Job, scan: Scan, tile: Tile, on_progress: OnProgress) -> Reconstruction:
+def _reconstruct(job: Job, scan: Corrected, tile: Tile, on_progress: OnProgress) -> Reconstruction:
     grid = job.grid.part(tile.window)
     views = Regions(scan, job.binned_geometry, grid, job.common.overview)
     return job.reconstruct(views, views.geometry, grid, on_progress)
+
+
+def _with_doubts(done: Reconstruction, scan: Corrected) -> Account:
+    return _DoubtedAccount(**vars(done.account) | {"scan_doubts": scan.doubts})
 
 
 def _as(stage: str, on_progress: OnProgress) -> OnProgress:
