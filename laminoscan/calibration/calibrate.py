@@ -5,11 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import count
 
-import numpy as np
-
 from laminoscan.calibration.consistency import Consistency
 from laminoscan.calibration.fitting import MOST_UNFORESEEN, Fit, refine, search
-from laminoscan.calibration.parameters import AsUsed, Parameter, Probe, parameters_of, reversed_motion
+from laminoscan.calibration.parameters import AsUsed, Parameter, Probe, moved, parameters_of, reversed_motion
 from laminoscan.calibration.sample import Sample, grid_of, take_sample
 from laminoscan.geometry import Trajectory
 from laminoscan.ground.arrays import Views
@@ -20,14 +18,19 @@ from laminoscan.reconstruction.settings import ReconstructionSettings
 from laminoscan.volume import Grid, Volume
 
 _MOST_VIEWS = 90
-_MOST_VOXELS = 2.2e6
+_MOST_VOXELS = 1.4e6
 _COARSEST_SIDE = 28
 _ITERATIONS = 4
 _STEPS = 4
-# Voxels and interpolation leave errors that all views share, of up to this blur in binned pixels.
-_SYSTEMATIC_PX = 0.04
+# What the volume fails to explain may pull all views alike: by up to this many binned pixels, were it all detail.
+_SYSTEMATIC_PX = 0.15
+_LEAST_SHARE = 0.01
+# A value counts as found only if the misfit is this much higher one reach to either side.
+_LEAST_RISE = 1.05
 # A direction wins if it leaves no more than this share of the other's misfit.
 _CLEARLY_BETTER = 0.75
+# Binned pixels of blur below which the two directions are not compared.
+_LEAST_MIRROR_PX = 0.15
 _NO_DETAIL = "the views show no detail that they agree on; scan a part with pores, holes or balls, and check distances"
 
 
@@ -82,12 +85,12 @@ def calibrate(
     probe = Probe(trajectory, sample.chosen, grid)
     visible = probe.visible()
     start, found, direction = _direction(levels, trajectory, probe, list(visible), on_step)
-    fit = _descend(levels[-1:], found, list(visible), on_step, searching=False)
-    spreads = _uncertainties(fit, visible, sample)
+    fit = _fit(sample, found, list(visible), on_step, searching=False)
+    spreads = _uncertainties(fit, probe, visible, sample)
     kept = [parameter for parameter in visible if spreads[parameter] <= parameter.reach / 3]
     if kept and kept != list(visible):
         # The others were fitted along with values that now go back.
-        fit = _descend(levels[-1:], _with_values(start, fit.trajectory, kept), kept, on_step, searching=False)
+        fit = _fit(sample, _with_values(start, fit.trajectory, kept), kept, on_step, searching=False)
     corrected = _with_values(start, fit.trajectory, kept)
     estimates = [_estimate(p, trajectory, corrected, spreads.get(p), p in kept) for p in parameters_of(trajectory)]
     before, after = (Consistency(sample, t, _ITERATIONS).misfit(t).share for t in (trajectory, corrected))
@@ -103,59 +106,62 @@ def _coarse_to_fine(sample: Sample) -> list[Sample]:
     return levels
 
 
-def _descend(
-    levels: list[Sample], start: Trajectory, fitted: list[Parameter], on_step: Callable[[], None], searching: bool
+def _fit(
+    level: Sample, start: Trajectory, fitted: list[Parameter], on_step: Callable[[], None], searching: bool
 ) -> Fit:
-    for level in levels:
-        consistency = Consistency(level, start, _ITERATIONS)
-        misfit = consistency.misfit(start)
-        if searching and misfit.share != 1:
-            for parameter in fitted:
-                on_step()
-                misfit = search(consistency, misfit, parameter)
-        fit = refine(consistency, misfit, fitted, _STEPS, on_step)
-        if fit.misfit.unforeseen < MOST_UNFORESEEN:
-            start, searching = fit.trajectory, False
-    return fit
+    consistency = Consistency(level, start, _ITERATIONS)
+    misfit = consistency.misfit(start)
+    if searching and misfit.share != 1:
+        for parameter in fitted:
+            on_step()
+            misfit = search(consistency, misfit, parameter)
+    return refine(consistency, misfit, fitted, _STEPS, on_step)
 
 
 def _direction(
     levels: list[Sample], given: Trajectory, probe: Probe, fitted: list[Parameter], on_step: Callable[[], None]
 ) -> tuple[Trajectory, Trajectory, list[Estimate]]:
     """The trajectory in the better direction, the same roughly aligned, and the finding."""
-    rough = levels[:-1] or levels
-    ahead, other = _descend(rough, given, fitted, on_step, searching=True), reversed_motion(given)
-    if other is None:
-        return given, _trusted(ahead, given), []
-    turned, determined = False, False
-    if probe.blur_px(other) < 0.25 * rough[-1].factor:
-        remark = "the other direction would only mirror the volume's depth; check a feature whose side is known"
-    else:
-        back = _descend(rough, other, fitted, on_step, searching=True)
-        better, worse = sorted((ahead.misfit, back.misfit), key=lambda misfit: misfit.share)
+    other = reversed_motion(given)
+    blur_px = probe.blur_px(other) if other else 0.0
+    starts = [given, other] if other and blur_px >= _LEAST_MIRROR_PX * levels[-1].factor else [given]
+    found, searching, turned, determined = list(starts), [True] * len(starts), False, False
+    remark = "the other direction would only mirror the volume's depth; check a feature whose side is known"
+    for level in levels:
+        contested = len(found) == 2 and not determined
+        misfits = []
+        for side in (0, 1) if contested else (int(turned),) if level is not levels[-1] or searching[turned] else ():
+            misfits.append(_fit(level, found[side], fitted, on_step, searching[side]).misfit)
+            if misfits[-1].unforeseen < MOST_UNFORESEEN:
+                found[side], searching[side] = misfits[-1].trajectory, False
+        if not contested:
+            continue
+        better, worse = sorted(misfits, key=lambda misfit: misfit.share)
         if better.unforeseen >= MOST_UNFORESEEN:
             remark = _NO_DETAIL
-        elif better.share > _CLEARLY_BETTER * worse.share:
+        elif better.share > _CLEARLY_BETTER * worse.share or blur_px < _LEAST_MIRROR_PX * level.factor:
             remark = "both directions fit about as well, and the other mirrors the volume; check a known feature"
         else:
-            turned, determined = better is back.misfit, True
+            turned, determined = better is misfits[1], True
             remark = "the scan ran the other way" if turned else "as given"
-            ahead = back if turned else ahead
-    sign = math.copysign(1, getattr(given, "step_mm", None) or getattr(given, "step_deg", 1))
+    sign = math.copysign(1, getattr(given, "step_mm", None) or getattr(given, "step_deg", None) or 1)
     finding = Estimate("direction", "Direction of motion", sign, -sign if turned else sign, None, determined, remark)
-    start = other if turned else given
-    return start, _trusted(ahead, start), [finding]
+    return starts[turned], found[turned], [finding] if other else []
 
 
-def _trusted(fit: Fit, otherwise: Trajectory) -> Trajectory:
-    return fit.trajectory if fit.misfit.unforeseen < MOST_UNFORESEEN else otherwise
-
-
-def _uncertainties(fit: Fit, blurs_px: dict[Parameter, float], sample: Sample) -> dict[Parameter, float]:
+def _uncertainties(fit: Fit, probe: Probe, blurs_px: dict[Parameter, float], sample: Sample) -> dict[Parameter, float]:
     if fit.misfit.unforeseen >= MOST_UNFORESEEN:
         return dict.fromkeys(blurs_px, math.inf)
-    shared = _SYSTEMATIC_PX * sample.factor / np.array(list(blurs_px.values()))
-    return dict(zip(blurs_px, np.hypot(fit.scatter, shared).tolist(), strict=True))
+    consistency, spreads = Consistency(sample, fit.trajectory, _ITERATIONS), {}
+    share = consistency.misfit(fit.trajectory).share
+    pull_px = _SYSTEMATIC_PX * sample.factor * math.sqrt(max(share, _LEAST_SHARE))
+    for (parameter, blur_px), scatter in zip(blurs_px.items(), fit.scatter, strict=True):
+        # The pull acts on all of a value's motion, and only its blur resists.
+        spread = math.hypot(scatter, pull_px * probe.motion_px(parameter) / blur_px**2)
+        aside = (moved(fit.trajectory, [parameter], [sign * parameter.reach]) for sign in (1, -1))
+        flat = any(consistency.misfit(other).share < _LEAST_RISE * share for other in aside)
+        spreads[parameter] = max(spread, parameter.reach) if flat else spread
+    return spreads
 
 
 def _with_values(trajectory: Trajectory, source: Trajectory, parameters: list[Parameter]) -> Trajectory:
@@ -173,7 +179,7 @@ def _estimate(parameter: Parameter, old: Trajectory, new: Trajectory, spread: fl
     elif math.isinf(spread):
         remark = _NO_DETAIL
     else:
-        remark = f"this scan fixes it only to {spread:.2g} {parameter.unit}; use a part with more detail, spread widely"
+        remark = f"uncertain by {spread:.2g} {parameter.unit} or more: the arc is too short or the detail too sparse"
     return Estimate(parameter.key, parameter.label, before, after, spread if kept else None, kept, remark)
 
 

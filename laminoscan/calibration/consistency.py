@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from laminoscan.calibration.sample import Sample
 from laminoscan.geometry import Trajectory, View
-from laminoscan.ground.arrays import Float32s
+from laminoscan.ground.arrays import Float32s, Floats
 from laminoscan.ground.jit import kernel
 from laminoscan.ground.simd import aligned_zeros
 from laminoscan.projector.cpu import CpuProjector
@@ -105,7 +105,7 @@ class Consistency:
         return min(1.4826 * float(np.median(quiet)), _NOISE_ALLOWANCE * float(white))
 
 
-def _seen_from(view: View, source: Float32s | np.ndarray) -> View:
+def _seen_from(view: View, source: Floats) -> View:
     """The view from another source whose pixels meet the plane z = 0 where this one's do.
 
     For a change of tilt that is exact: one projective map of space fixes that plane and moves all the sources.
@@ -114,7 +114,7 @@ def _seen_from(view: View, source: Float32s | np.ndarray) -> View:
     if np.abs(shift).max() <= 1e-12 * np.abs(source).max():
         return view
     ray, u, v = (step - shift * step[2] / view.source[2] for step in (view.centre - view.source, view.u, view.v))
-    return View(np.asarray(source, np.float64), source + ray, u, v, *view.shape)
+    return View(source, source + ray, u, v, *view.shape)
 
 
 def _smoothed(image: Float32s) -> Float32s:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from laminoscan.geometry import Geometry, Trajectory
+from laminoscan.geometry.angle_file import mean_step_deg
 from laminoscan.ground.arrays import Floats
 from laminoscan.volume import Grid
 
@@ -15,6 +16,9 @@ _POINTS = 64
 _STEEPEST_TILT_DEG = 89.9
 # A value that blurs less than this over its whole reach leaves no trace in a scan.
 _LEAST_BLUR_PX = 0.4
+# The offset along the axis shows only through the cone, where faults of real scans mimic it. So the second offset is
+# fitted only if it blurs as one across the axis does.
+_LEAST_SECOND_BLUR_PX = 4.0
 
 
 @dataclass(frozen=True)
@@ -40,11 +44,10 @@ class Parameter:
         return trajectory.model_copy(update={"detector": trajectory.detector.model_copy(update=update)})
 
 
-_SHIFTS = "with this motion it only shifts the volume"
-OFFSET_U = Parameter("offset_px[0]", "Axis offset along the rows", "px", 10, _SHIFTS)
-ROLL = Parameter("roll_deg", "Detector roll", "degrees", 1.5, "with this motion it only turns the volume")
+OFFSET_U = Parameter("offset_px[0]", "Axis offset", "px", 10, "with this motion it does little but shift the volume")
+ROLL = Parameter("roll_deg", "Detector roll", "degrees", 1.5, "with this motion it does little but turn the volume")
 TILT = Parameter("tilt_deg", "Tilt", "degrees", 3, "with this motion it only stretches the volume's depth")
-OFFSET_V = Parameter("offset_px[1]", "Offset down the columns", "px", 10, _SHIFTS + ", or acts as a tilt")
+OFFSET_V = Parameter("offset_px[1]", "Offset along v", "px", 10, "it does little but shift the volume or mimic a tilt")
 
 
 def parameters_of(trajectory: Trajectory) -> list[Parameter]:
@@ -59,7 +62,7 @@ def moved(trajectory: Trajectory, parameters: Sequence[Parameter], steps: Floats
 
 
 def reversed_motion(trajectory: Trajectory) -> Trajectory | None:
-    """A turn goes the other way from its start; a stroke or a swing runs from its end. None if views are listed."""
+    """A turn goes the other way from its start; a stroke or a swing runs from its end. None for vectors."""
     if step_mm := getattr(trajectory, "step_mm", None):
         end_mm = getattr(trajectory, "start_mm", 0) + step_mm * ((trajectory.views or 1) - 1)
         return trajectory.model_copy(update={"start_mm": end_mm, "step_mm": -step_mm})
@@ -67,7 +70,11 @@ def reversed_motion(trajectory: Trajectory) -> Trajectory | None:
         return None
     arc_deg = step_deg * ((trajectory.views or 1) - 1)
     swings = not hasattr(trajectory, TILT.key) and abs(arc_deg + step_deg) < 179
-    start_deg = getattr(trajectory, "start_deg", 0) + swings * arc_deg
+    first_deg, last_deg = 0.0, arc_deg
+    if listed := getattr(trajectory, "_listed_deg", ()):
+        sign = -1 if step_deg * mean_step_deg(listed) < 0 else 1
+        first_deg, last_deg = sign * listed[0], sign * listed[-1]
+    start_deg = getattr(trajectory, "start_deg", 0) + first_deg + (last_deg if swings else first_deg)
     return trajectory.model_copy(update={"start_deg": start_deg, "step_deg": -step_deg})
 
 
@@ -88,13 +95,20 @@ class Probe:
         """Root mean square over points and views."""
         return float(np.linalg.norm(self._misses(other)))
 
+    def motion_px(self, parameter: Parameter) -> float:
+        """How far a unit of it moves the shadows, including what a move of the points would make up for."""
+        step = parameter.reach / 100
+        other = self._as_used(moved(self._trajectory, [parameter], [step]).geometry())
+        return float(np.linalg.norm(self._weights * (_shadows(_cameras(other), self._points) - self._shadows))) / step
+
     def visible(self) -> dict[Parameter, float]:
         """The parameters that a scan can show, each with the blur a unit of it causes that no other can mimic."""
         columns: dict[Parameter, Floats] = {}
         for parameter in parameters_of(self._trajectory):
             step = parameter.reach / 100
             column = self._misses(moved(self._trajectory, [parameter], [step])) / step
-            if _apart(column, list(columns.values())) * parameter.reach >= _LEAST_BLUR_PX:
+            least_px = _LEAST_SECOND_BLUR_PX if parameter is OFFSET_V else _LEAST_BLUR_PX
+            if _apart(column, list(columns.values())) * parameter.reach >= least_px:
                 columns[parameter] = column
         return {p: _apart(own, [c for c in columns.values() if c is not own]) for p, own in columns.items()}
 
