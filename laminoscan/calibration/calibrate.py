@@ -24,7 +24,8 @@ _ITERATIONS = 4
 _STEPS = 4
 # What the volume fails to explain may pull all views alike: by up to this many binned pixels, were it all detail.
 _SYSTEMATIC_PX = 0.15
-_LEAST_SHARE = 0.01
+# Interpolation leaves errors of up to this blur, in binned pixels.
+_INTERPOLATION_PX = 0.03
 # A value counts as found only if the misfit is this much higher one reach to either side.
 _LEAST_RISE = 1.05
 # A direction wins if it leaves no more than this share of the other's misfit.
@@ -154,10 +155,12 @@ def _uncertainties(fit: Fit, probe: Probe, blurs_px: dict[Parameter, float], sam
         return dict.fromkeys(blurs_px, math.inf)
     consistency, spreads = Consistency(sample, fit.trajectory, _ITERATIONS), {}
     share = consistency.misfit(fit.trajectory).share
-    pull_px = _SYSTEMATIC_PX * sample.factor * math.sqrt(max(share, _LEAST_SHARE))
+    pull_px = _SYSTEMATIC_PX * sample.factor * math.sqrt(share)
     for (parameter, blur_px), scatter in zip(blurs_px.items(), fit.scatter, strict=True):
         # The pull acts on all of a value's motion, and only its blur resists.
-        spread = math.hypot(scatter, pull_px * probe.motion_px(parameter) / blur_px**2)
+        spread = math.hypot(
+            scatter, pull_px * probe.motion_px(parameter) / blur_px**2, _INTERPOLATION_PX * sample.factor / blur_px
+        )
         aside = (moved(fit.trajectory, [parameter], [sign * parameter.reach]) for sign in (1, -1))
         flat = any(consistency.misfit(other).share < _LEAST_RISE * share for other in aside)
         spreads[parameter] = max(spread, parameter.reach) if flat else spread

@@ -82,14 +82,15 @@ class Consistency:
         """Of the first iteration and of the last, each view's from just before its own update."""
         order = scrambled(len(images))
         self._volume[...] = 0
-        held, passes = self._projector.hold(self._volume), []
+        held = self._projector.hold(self._volume)
+        passes: list[list[Float32s]] = []
         projected: Float32s | None = np.zeros_like(images[order[0]])
         for _ in range(self._iterations):
             found = list(images)
             for index, following in zip(order, order[1:] + order[:1], strict=True):
                 assert projected is not None
                 found[index] = _high_passed(images[index] - projected, _SHADING_REACH_PX)
-                projected = held.update(index, found[index] * self._gains[index], following)
+                projected = held.update(index, np.asarray(found[index] * self._gains[index], np.float32), following)
             passes = [*passes[:1], found]
         return passes[0], passes[-1]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -58,9 +59,9 @@ def search(consistency: Consistency, start: Misfit, parameter: Parameter) -> Mis
     """The best of trials across a parameter's reach, for detail too fine to lead there step by step."""
     unit = _per_pixel(consistency, start.trajectory, parameter)
     count = min(int(1.2 * parameter.reach / unit), 8)
-    shifts = np.linspace(-1.2, 1.2, 2 * count + 1) * parameter.reach if count else []
-    trials = (consistency.misfit(moved(start.trajectory, [parameter], [shift])) for shift in shifts if shift)
-    return min([start, min(trials, key=lambda trial: trial.share, default=start)], key=lambda trial: trial.share)
+    shifts = [1.2 * parameter.reach * n / count for n in range(-count, count + 1) if n]
+    trials = (consistency.misfit(moved(start.trajectory, [parameter], [shift])) for shift in shifts)
+    return min(chain([start], trials), key=lambda trial: trial.share)
 
 
 def _per_pixel(consistency: Consistency, trajectory: Trajectory, parameter: Parameter) -> float:

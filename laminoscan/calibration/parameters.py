@@ -15,7 +15,7 @@ AsUsed = Callable[[Geometry], Geometry]
 _POINTS = 64
 _STEEPEST_TILT_DEG = 89.9
 # A value that blurs less than this over its whole reach leaves no trace in a scan.
-_LEAST_BLUR_PX = 0.4
+_LEAST_BLUR_PX = 0.2
 # The offset along the axis shows only through the cone, where faults of real scans mimic it. So the second offset is
 # fitted only if it blurs as one across the axis does.
 _LEAST_SECOND_BLUR_PX = 4.0
