@@ -1,12 +1,14 @@
 """The one place that chains the steps: recipe and scan, volume, findings, report."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from laminoscan.geometry import Geometry
 from laminoscan.geometry.file import trajectory_table
+from laminoscan.ground.arrays import Views
 from laminoscan.ground.atomic import new_file, new_folder
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
 from laminoscan.plan import Plan, check_disk, plan_run
@@ -14,13 +16,17 @@ from laminoscan.projector.choice import Backend
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.reconstruction.reconstruct import Account
 from laminoscan.scan import Scan
+from laminoscan.scan.shaping import as_used
 from laminoscan.tiling.layout import Tile
 from laminoscan.tiling.work import Job, reconstruct_tiles
 from laminoscan.volume import Volume, open_volume, write_volume
 
 if TYPE_CHECKING:
+    from laminoscan.calibration.calibrate import Calibration
     from laminoscan.inspection.inspect import Examined
     from laminoscan.report.model import Report
+
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,23 @@ def reconstruct_scan(
     return out_file
 
 
+def calibrate_scan(loaded: LoadedRecipe, scan_path: Path, on_progress: OnProgress = ignore_progress) -> "Calibration":
+    """Find the scanner's misalignment from a scan."""
+    from laminoscan.calibration.calibrate import calibrate
+
+    loaded = loaded.for_scan(scan_path)
+    plan_run(loaded)
+    return _against_geometry(calibrate, loaded, _job(loaded, scan_path).open(), scan_path, on_progress)
+
+
+def _against_geometry(
+    test: Callable[..., Found], loaded: LoadedRecipe, views: Views, scan_path: Path, on_progress: OnProgress
+) -> Found:
+    # Cached by value: finding the skipped views lists the scan's folder.
+    shaped = lru_cache(64)(partial(as_used, settings=loaded.recipe.scan, scan=scan_path))
+    return test(views, loaded.trajectory, loaded.grid, loaded.recipe.part, as_used=shaped, on_progress=on_progress)
+
+
 def inspect_scan(
     loaded: LoadedRecipe,
     scan_path: Path,
@@ -77,6 +100,7 @@ def inspect_scan(
     memory_bytes: int | None = None,
 ) -> Result:
     """Judge a scan, in tiles if it needs more than `memory_bytes`, and write its result to a new folder."""
+    from laminoscan.calibration.screening import screen
     from laminoscan.inspection.inspect import conclude
     from laminoscan.report.model import make_report
     from laminoscan.report.pictures import StoredVolume
@@ -91,8 +115,9 @@ def inspect_scan(
         done, volume = _write_volume(job, scan, plan, path, on_progress)
         parts = _examine(loaded, job.binned_geometry, plan, done, volume or path, on_progress)
         del volume
+        doubts = plan.doubts + done.doubts + _against_geometry(screen, loaded, scan, scan_path, on_progress)
         report = make_report(
-            conclude(parts, detection=recipe.detection, rules=recipe.rule, doubts=plan.doubts + done.doubts),
+            conclude(parts, detection=recipe.detection, rules=recipe.rule, doubts=doubts),
             recipe=recipe.model_copy(update={"reconstruction": done.settings}).model_dump(mode="json"),
             geometry=trajectory_table(loaded.trajectory),
             grid=loaded.grid,

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from laminoscan import __version__
-from laminoscan.cli import check, deciding, demo, doctor, new, reconstruct, revisions, run
+from laminoscan.cli import calibrate, check, deciding, demo, doctor, new, reconstruct, revisions, run
 from laminoscan.cli.status import Status, explain
 from laminoscan.cli.text import say, show, tolerate_any_character
 from laminoscan.cli.ui import Graphics, open_ui
@@ -25,6 +25,7 @@ for command in (
     demo.demo,
     new.new,
     check.check,
+    calibrate.calibrate,
     run.run,
     reconstruct.reconstruct,
     deciding.decide,

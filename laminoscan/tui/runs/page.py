@@ -13,6 +13,7 @@ from textual.widgets import Label, Select
 
 from laminoscan.ground.state import preference, remember
 from laminoscan.tui.pages import Page
+from laminoscan.tui.runs.calibration import CalibrationScreen
 from laminoscan.tui.runs.film import Film
 from laminoscan.tui.runs.jobs import JobTable
 from laminoscan.tui.runs.monitor import Monitor, duration
@@ -31,12 +32,13 @@ if TYPE_CHECKING:
 class RunsPage(Page):
     HELP = """\
 # Runs
-Choose a recipe, tick scans with space, and press enter. A scan is a folder of TIFF views; those under your folder are
+Choose a recipe, tick scans with space, and press enter. The scans under your folder are
 listed, and **b** finds others. They run one after another while you work on, and a failure stops no other.
 Each result goes to `results` in your folder. Tab moves between the recipe, the scans and the queue."""
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("v", "look('views')", "Views", tooltip="Page through this scan's views"),
         Binding("p", "look('preview')", "Preview", tooltip="A quick, coarse reconstruction, to set the volume by"),
+        Binding("k", "look('calibration')", "Calibrate", tooltip="Find the scanner's misalignment from this scan"),
         Binding("b", "browse", "Browse", tooltip="Add the scans of another folder"),
         Binding("d", "demo", "Demo", tooltip="Simulate a flawed plate, and inspect it"),
         Binding("x", "cancel", "Cancel", tooltip="Cancel the job under the queue's cursor"),
@@ -132,7 +134,8 @@ Each result goes to `results` in your folder. Tab moves between the recipe, the 
 
     def action_look(self, how: str) -> None:
         if (scan := self._scans.current) and (recipe := self._recipe()):
-            self.app.push_screen(Film(recipe, scan) if how == "views" else PreviewScreen(recipe, scan))
+            screens = {"views": Film, "preview": PreviewScreen, "calibration": CalibrationScreen}
+            self.app.push_screen(screens[how](recipe, scan))
 
     def action_cancel(self) -> None:
         if (job := self._table.current) and job.unfinished:

@@ -1,0 +1,112 @@
+"""Calibrating from a scan, with a slice before and after."""
+
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from textual import work
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Container, Horizontal
+from textual.widgets import Footer, Label
+
+from laminoscan.ground.atomic import new_file
+from laminoscan.tui.pages import Task
+from laminoscan.tui.recipes.steps import attempt
+from laminoscan.tui.runs.monitor import COMPILING
+from laminoscan.tui.widgets.picture import Picture, to_grey
+from laminoscan.workspace.calibrating import estimate_lines, geometry_text
+from laminoscan.workspace.queue import Job, Outcome, Queue
+
+if TYPE_CHECKING:
+    from laminoscan.calibration.calibrate import Calibration
+    from laminoscan.ground.progress import OnProgress
+
+
+class CalibrationScreen(Task):
+    HELP = """\
+# Calibrate
+Finds the axis offset, the detector's roll, the tilt and the direction of motion from this scan. Any part with some
+detail will do; a featureless plate determines nothing. Edges should be sharper on the right than on the left.
+
+Enter writes a new geometry file, and opens the recipe with it, for you to save. The old geometry is kept."""
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("escape", "dismiss", "Back", tooltip="Back to the runs, changing nothing"),
+        Binding("enter,ctrl+s", "use", "Use it", tooltip="Write the corrected geometry, and put it in the recipe"),
+        Binding("up,full_stop", "step(1)", "Higher slice", tooltip="Along z"),
+        Binding("down,comma", "step(-1)", "Lower slice", tooltip="Along z"),
+    ]
+
+    def __init__(self, recipe: Path, scan: Path) -> None:
+        super().__init__()
+        self._recipe, self._scan = recipe, scan
+        self._queue = Queue()
+        self._found: Calibration | None = None
+        self._slice = 0
+        self._drawn: object = None
+
+    def compose(self) -> ComposeResult:
+        with Horizontal():
+            for title in ("Before", "After"):
+                with Container(classes="panel") as panel:
+                    panel.border_title = title
+                    yield Picture()
+        yield Label(markup=False)
+        yield Footer(compact=True)
+
+    def on_mount(self) -> None:
+        self._job = self._queue.add(Job(self._scan.name, "calibration", self._compute))
+        self.set_interval(0.1, self._show)
+
+    def on_unmount(self) -> None:
+        self._queue.cancel(*self._queue.jobs)
+
+    def action_step(self, slices: int) -> None:
+        if self._found:
+            self._slice = min(max(self._slice + slices, 0), len(self._found.after.values) - 1)
+
+    @work(exclusive=True)
+    async def action_use(self) -> None:
+        if not (found := self._found):
+            return
+        if not any(estimate.determined for estimate in found.estimates):
+            self.report_problem("This scan determined nothing. Calibrate on a part with more detail.")
+        elif path := await attempt(self, lambda: self._write(found)):
+            self.app.run_worker(self._edit_recipe(path))
+            self.dismiss()
+
+    def _write(self, found: "Calibration") -> Path:
+        from laminoscan.recipe.finding import is_shipped
+
+        folder = self.folder if is_shipped(self._recipe) else self._recipe.parent
+        paths = (folder / f"{self._recipe.stem}-calibrated-{number}.toml" for number in count(1))
+        path = next(path for path in paths if not path.exists())
+        with new_file(path) as temporary:
+            temporary.write_text(geometry_text(found, folder), encoding="utf-8")
+        return path
+
+    async def _edit_recipe(self, geometry: Path) -> None:
+        page: Any = await self.shell.open_page("recipes")
+        # The new file already holds what the recipe overrode.
+        page.edit(self._recipe, {"geometry": geometry.name, "override": None})
+
+    def _compute(self, on_progress: "OnProgress") -> Outcome:
+        from laminoscan.pipeline import calibrate_scan
+        from laminoscan.recipe import load_recipe
+
+        found = calibrate_scan(load_recipe(self._recipe), self._scan, on_progress)
+        self._slice, self._found = int(found.after.values.std(axis=(1, 2)).argmax()), found
+        return Outcome("Calibrated")
+
+    def _show(self) -> None:
+        job, found = self._job, self._found
+        waiting = COMPILING if job.compiling else f"{job.stage}…" if job.unfinished else job.problem
+        text = "\n".join(estimate_lines(found)) if found else waiting or ""
+        if self._drawn == (text, self._slice) or len(pictures := self.query(Picture)) != 2:
+            return
+        self._drawn = text, self._slice
+        self.query_one(Label).set_class(job.state == "failed", "problem").update(text)
+        if found:
+            after = found.after.values[self._slice]
+            for picture, volume in zip(pictures, (found.before, found.after), strict=True):
+                picture.show(to_grey(volume.values[self._slice, ::-1], float(after.min()), float(after.max())))
