@@ -19,7 +19,9 @@ _CLEAR_SIGMAS = 4.5
 # Gaussian noise passes that threshold 7 times in a million; real noise has longer tails.
 _CHANCE = 5e-5
 _FEWEST_SAMPLES = 6
+_FEWEST_DETAILS = 100
 _BLUR_ALLOWANCE = 1.5
+_ONE_SIDED = 2
 
 
 def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry, rays: list[Rays]) -> float | None:
@@ -27,7 +29,7 @@ def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry
 
     A plain mean of the residual would not do: one pore's shadow hardly moves it. None if the views show no detail.
     """
-    details: list[list[Float32s]] = [[] for _ in range(_SCALES)]
+    details: list[list[list[Float32s]]] = [[] for _ in range(_SCALES)]
     held = projector.hold(volume)
     # Those that SART used longest ago, and so flatter the volume least.
     for index in scrambled(len(rays))[: max(_PIXELS // max(ray.targets.size for ray in rays), _FEWEST_VIEWS)]:
@@ -40,11 +42,15 @@ def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry
             found.append(_detail(pair))
     shares, ceiling = [], np.inf
     for found in details:
-        seen, left = np.concatenate(found, axis=1)
-        if len(left) < 100:
+        axes = [np.concatenate(axis, axis=1) for axis in zip(*found, strict=True)]
+        seen, left = np.concatenate(axes, axis=1)
+        if len(left) < _FEWEST_DETAILS:
             continue
+        # A line detector's rows repeat its noise, so only one axis may show it.
+        spreads = [float(np.median(np.abs(axis[1]))) for axis in axes if 2 * axis.shape[1] >= _FEWEST_DETAILS]
+        spread = max(spreads) if max(spreads) > _ONE_SIDED * min(spreads) else float(np.median(np.abs(left)))
         # Binning adds little noise, even to a blurred view, so a spread that grows with it is misfit.
-        noise = min(1.4826 * float(np.median(np.abs(left))), ceiling)
+        noise = min(1.4826 * spread, ceiling)
         ceiling = min(ceiling, _BLUR_ALLOWANCE * noise)
         clear = np.abs(seen) > max(_CLEAR_SIGMAS * noise, 1e-3 * float(np.abs(seen).max()), 1e-4)
         # Some samples are clear by chance, and wholly unexplained; as many of the worst fitted are forgiven.
@@ -73,7 +79,7 @@ def _binned(pair: Float32s, factor: int) -> Float32s:
     return sum(cells[1:], cells[0]) / np.float32(len(cells))
 
 
-def _detail(pair: Float32s) -> Float32s:
-    """(2, samples): second differences along rows and columns, which drift and smooth shading do not reach."""
-    both = np.hstack([np.diff(pair, 2, axis).reshape(2, -1) for axis in (1, 2)])
-    return both[:, np.isfinite(both[1])]
+def _detail(pair: Float32s) -> list[Float32s]:
+    """(2, samples) for each axis: second differences, which drift and smooth shading do not reach."""
+    bends = (np.diff(pair, 2, axis).reshape(2, -1) for axis in (1, 2))
+    return [bend[:, np.isfinite(bend[1])] for bend in bends]

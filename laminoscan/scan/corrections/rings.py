@@ -34,7 +34,7 @@ def fixed_pattern(early: Float32s, late: Float32s, noise: float) -> Pattern | No
         found = _column_offsets(turned(mean), turned(change))
         turned(offsets)[...] += found
         lines += int(np.count_nonzero(found))
-    lone = lone_offsets(mean - offsets, max(noise, _LEAST_OFFSET))
+    lone = lone_offsets(mean - offsets, max(2 * noise, _LEAST_OFFSET))
     lone[~(np.abs(change - _blurred(change)) < np.abs(lone) / 2)] = 0  # a zinger is in one half only
     offsets += lone
     fine = mean - offsets

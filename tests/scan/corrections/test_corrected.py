@@ -80,8 +80,11 @@ def test_a_clipped_shadow_has_no_weight_and_raises_a_doubt(tmp_path, mu):
 
 
 def test_hardening_is_measured_or_given(tmp_path):
-    exact = 5 * views_of([PLATE], RIGS["parallel-translation"])
+    exact = 5 * views_of([PLATE], RIGS["swing"])
     hardened = (np.sqrt(1 + 0.8 * exact) - 1) / 0.4
-    for given in ({"single_material": True}, {"hardening": 0.2}):
-        after = corrected(tmp_path, "parallel-translation", hardened, **given)[1]
-        np.testing.assert_allclose(after.mean(axis=(1, 2)), exact.mean(axis=(1, 2)), rtol=0.02)
+    for given, scale in (({"single_material": True}, 0.1), ({"hardening": 0.2}, 0.005)):
+        scan, after, _ = corrected(tmp_path, "swing", hardened, **given)
+        ratios = after.mean(axis=(1, 2)) / exact.mean(axis=(1, 2))
+        assert np.ptp(ratios) < 0.002
+        assert ratios.mean() == pytest.approx(1, abs=scale)
+        assert "hardening" in scan.notes[-1]
