@@ -174,7 +174,8 @@ def _reconstruct(job: Job, scan: Corrected, tile: Tile, on_progress: OnProgress)
 
 
 def _with_doubts(done: Reconstruction, scan: Corrected) -> Account:
-    return _DoubtedAccount(**vars(done.account) | {"scan_doubts": scan.doubts})
+    account = {entry.name: getattr(done, entry.name) for entry in fields(Account)}
+    return _DoubtedAccount(**account, scan_doubts=scan.doubts)
 
 
 def _as(stage: str, on_progress: OnProgress) -> OnProgress:
