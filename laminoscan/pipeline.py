@@ -15,7 +15,7 @@ from laminoscan.plan import Plan, check_disk, plan_run
 from laminoscan.projector.choice import Backend
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.reconstruction.reconstruct import Account
-from laminoscan.scan import Scan
+from laminoscan.scan.corrections.corrected import Corrected
 from laminoscan.scan.shaping import as_used
 from laminoscan.tiling.layout import Tile
 from laminoscan.tiling.work import Job, reconstruct_tiles
@@ -86,7 +86,7 @@ def _against_geometry(
     test: Callable[..., Found], loaded: LoadedRecipe, views: Views, scan_path: Path, on_progress: OnProgress
 ) -> Found:
     # Cached by value: finding the skipped views lists the scan's folder.
-    shaped = lru_cache(64)(partial(as_used, settings=loaded.recipe.scan, scan=scan_path))
+    shaped = lru_cache(64)(partial(as_used, scan_settings=loaded.recipe.scan, scan=scan_path))
     return test(views, loaded.trajectory, loaded.grid, loaded.recipe.part, as_used=shaped, on_progress=on_progress)
 
 
@@ -140,7 +140,7 @@ def _job(loaded: LoadedRecipe, scan_path: Path, backend: Backend = "auto") -> Jo
 
 
 def _write_volume(
-    job: Job, scan: Scan, plan: Plan, path: Path, on_progress: OnProgress
+    job: Job, scan: Corrected, plan: Plan, path: Path, on_progress: OnProgress
 ) -> tuple[Account, Volume | None]:
     """A volume that fits in memory is returned as well."""
     if plan.tiles:
