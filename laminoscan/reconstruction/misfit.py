@@ -22,6 +22,8 @@ _FEWEST_SAMPLES = 6
 _FEWEST_DETAILS = 100
 _BLUR_ALLOWANCE = 1.5
 _ONE_SIDED = 2
+# Of a line integral; ROI correction alone leaves steps this high in rays that count as whole.
+_FAINTEST_SHARE = 0.02
 
 
 def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry, rays: list[Rays]) -> float | None:
@@ -41,6 +43,7 @@ def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry
             pair = _binned(pair, 2)
             found.append(_detail(pair))
     shares, ceiling = [], np.inf
+    faintest = max(_FAINTEST_SHARE * float(np.mean([ray.targets[::4, ::4].mean() for ray in rays[::8]])), 1e-4)
     for found in details:
         axes = [np.concatenate(axis, axis=1) for axis in zip(*found, strict=True)]
         seen, left = np.concatenate(axes, axis=1)
@@ -52,7 +55,7 @@ def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry
         # Binning adds little noise, even to a blurred view, so a spread that grows with it is misfit.
         noise = min(1.4826 * spread, ceiling)
         ceiling = min(ceiling, _BLUR_ALLOWANCE * noise)
-        clear = np.abs(seen) > max(_CLEAR_SIGMAS * noise, 1e-3 * float(np.abs(seen).max()), 1e-4)
+        clear = np.abs(seen) > max(_CLEAR_SIGMAS * noise, 1e-3 * float(np.abs(seen).max()), faintest)
         # Some samples are clear by chance, and wholly unexplained; as many of the worst fitted are forgiven.
         seen, left, by_chance = seen[clear], left[clear], math.ceil(_CHANCE * len(seen))
         kept = np.argsort(-left / seen)[by_chance:]

@@ -8,7 +8,7 @@ from laminoscan.geometry import Geometry
 from laminoscan.ground.arrays import Float32s
 from laminoscan.projector.cpu import CpuProjector
 from laminoscan.projector.rectify import rectify
-from laminoscan.scan import Scan
+from laminoscan.scan.corrections.corrected import Corrected
 from laminoscan.volume import Grid, Volume
 
 _SPARE_VOXELS = _SPARE_PIXELS = 2
@@ -23,7 +23,7 @@ class Regions:
     out by length then leaves the tile what arose there. A ray that stays within the tile is left as measured.
     """
 
-    def __init__(self, scan: Scan, geometry: Geometry, grid: Grid, overview: Volume | None = None) -> None:
+    def __init__(self, scan: Corrected, geometry: Geometry, grid: Grid, overview: Volume | None = None) -> None:
         self._scan = scan
         self.geometry, self._corners = _cropped(geometry, grid)
         self._coarse = overview and CpuProjector(self.geometry, overview.grid)

@@ -71,7 +71,8 @@ class Job:
     def open(self) -> Corrected:
         unbinned = self.scan.model_copy(update={"bin": 1})
         scan = open_scan(self.scan_path, unbinned, len(self.geometry), self.geometry.detector_shape)
-        return Corrected(scan, self.scan.corrections, self.geometry, self.grid, self.part, self.scan.bin)
+        geometry = as_used(self.geometry, unbinned, scan)
+        return Corrected(scan, self.scan.corrections, geometry, self.grid, self.part, self.scan.bin)
 
     def reconstruct(self, views: Views, geometry: Geometry, grid: Grid, on_progress: OnProgress) -> Reconstruction:
         done = reconstruct(
