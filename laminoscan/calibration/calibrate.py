@@ -26,6 +26,8 @@ _STEPS = 4
 _SYSTEMATIC_PX = 0.15
 # Interpolation leaves errors of up to this blur, in binned pixels.
 _INTERPOLATION_PX = 0.03
+# Where motion outweighs blur by more than this, steps stall, and a value is no finer than the search's trials.
+_STALLING_GEARING = 6
 # A value counts as found only if the misfit is this much higher one reach to either side.
 _LEAST_RISE = 1.05
 # A direction wins if it leaves no more than this share of the other's misfit.
@@ -158,9 +160,10 @@ def _uncertainties(fit: Fit, probe: Probe, blurs_px: dict[Parameter, float], sam
     pull_px = _SYSTEMATIC_PX * sample.factor * math.sqrt(share)
     for (parameter, blur_px), scatter in zip(blurs_px.items(), fit.scatter, strict=True):
         # The pull acts on all of a value's motion, and only its blur resists.
-        spread = math.hypot(
-            scatter, pull_px * probe.motion_px(parameter) / blur_px**2, _INTERPOLATION_PX * sample.factor / blur_px
-        )
+        gearing = probe.motion_px(parameter) / blur_px
+        spread = math.hypot(scatter, pull_px * gearing / blur_px, _INTERPOLATION_PX * sample.factor / blur_px)
+        if gearing > _STALLING_GEARING:
+            spread = math.hypot(spread, parameter.reach / 5)
         aside = (moved(fit.trajectory, [parameter], [sign * parameter.reach]) for sign in (1, -1))
         flat = any(consistency.misfit(other).share < _LEAST_RISE * share for other in aside)
         spreads[parameter] = max(spread, parameter.reach) if flat else spread
