@@ -101,7 +101,7 @@ def inspect_scan(
 ) -> Result:
     """Judge a scan, in tiles if it needs more than `memory_bytes`, and write its result to a new folder."""
     from laminoscan.calibration.screening import screen
-    from laminoscan.inspection.inspect import conclude
+    from laminoscan.inspection.conclusion import conclude, gather
     from laminoscan.report.model import make_report
     from laminoscan.report.pictures import StoredVolume
     from laminoscan.report.write import VOLUME_NAME, write_reports
@@ -117,7 +117,7 @@ def inspect_scan(
         del volume
         doubts = plan.doubts + done.doubts + _against_geometry(screen, loaded, scan, scan_path, on_progress)
         report = make_report(
-            conclude(parts, detection=recipe.detection, rules=recipe.rule, doubts=doubts),
+            conclude(gather(parts, recipe.detection), detection=recipe.detection, rules=recipe.rule, doubts=doubts),
             recipe=recipe.model_copy(update={"reconstruction": done.settings}).model_dump(mode="json"),
             geometry=trajectory_table(loaded.trajectory),
             grid=loaded.grid,

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from laminoscan.inspection.evidence import Evidence, Reach
 from laminoscan.inspection.findings import Defect, Findings
 from laminoscan.inspection.settings import DetectionSettings, Rule
-from laminoscan.inspection.verdict import Reach, judge
+from laminoscan.inspection.verdict import judge
 
 
 @dataclass(frozen=True)
@@ -26,25 +27,13 @@ class Examined:
     unsearched_per_mm: float = 0.0  # the densest spot of a tile that showed no material to compare it with
 
 
-def conclude(
-    parts: Sequence[Examined],
-    *,
-    detection: DetectionSettings = DetectionSettings(),
-    rules: Sequence[Rule] = (),
-    doubts: Sequence[str] = (),
-) -> Findings:
-    """Judge a volume from `parts`, whose cores fill it without overlap. Each of the `doubts` bars acceptance."""
+def gather(parts: Sequence[Examined], detection: DetectionSettings = DetectionSettings()) -> Evidence:
+    """Join `parts`, whose cores fill a volume without overlap."""
     seen = [part for part in parts if part.inspected_mm3]
     if not seen:
-        return Findings(
-            verdict="review",
-            reasons=("no material was found where enough views saw the volume; is the part in the beam?", *doubts),
-            defects=(),
-            uninspected_percent=100,
-            attenuation_per_mm=max((part.attenuation_per_mm for part in parts), default=0),
-            noise_per_mm=0,
-            smallest_visible_mm=None,
-        )
+        doubt = "no material was found where enough views saw the volume; is the part in the beam?"
+        attenuation = max((part.attenuation_per_mm for part in parts), default=0)
+        return Evidence((), Reach(None, 100, 0), attenuation, 0, (doubt,))
     weights = [part.inspected_mm3 for part in seen]
     attenuation = _median([part.attenuation_per_mm for part in seen], weights)
     visible = [part.smallest_visible_mm for part in seen if part.smallest_visible_mm is not None]
@@ -54,16 +43,30 @@ def conclude(
         inspected_mm3=sum(weights),
         air_percent=100 * sum(part.air_mm3 for part in parts) / sum(part.core_mm3 for part in parts),
     )
-    defects = _listed(_each_once(parts), detection)
-    doubts = (*doubts, *(text for part in parts for text in part.doubts), *_odd_tiles(parts, attenuation, detection))
-    verdict, reasons = judge(defects, reach, detection, rules, doubts)
+    doubts = (*(text for part in parts for text in part.doubts), *_odd_tiles(parts, attenuation, detection))
+    noise = _median([part.noise_per_mm for part in seen], weights)
+    return Evidence(tuple(_each_once(parts)), reach, attenuation, noise, doubts)
+
+
+def conclude(
+    evidence: Evidence,
+    *,
+    detection: DetectionSettings = DetectionSettings(),
+    rules: Sequence[Rule] = (),
+    doubts: Sequence[str] = (),
+) -> Findings:
+    """Number the defects and judge the part. Each of the `doubts` bars acceptance."""
+    defects = _listed(sorted(evidence.defects, key=lambda defect: -defect.diameter_mm), detection)
+    doubts, reach = (*evidence.doubts, *doubts), evidence.reach
+    verdict, reasons = judge(defects, reach, detection, rules, doubts) if reach.inspected_mm3 else ("review", doubts)
     return Findings(
         verdict=verdict,
         reasons=reasons,
         defects=defects,
+        joints=evidence.joints,
         uninspected_percent=reach.uninspected_percent,
-        attenuation_per_mm=attenuation,
-        noise_per_mm=_median([part.noise_per_mm for part in seen], weights),
+        attenuation_per_mm=evidence.attenuation_per_mm,
+        noise_per_mm=evidence.noise_per_mm,
         smallest_visible_mm=reach.smallest_visible_mm,
     )
 

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict
 from laminoscan.ground.arrays import Triple
 
 Verdict = Literal["accept", "reject", "review"]
-DefectKind = Literal["pore", "inclusion", "missing-material", "extra-material"]
+DefectKind = Literal["pore", "inclusion", "missing-material", "extra-material", "void", "missing-joint", "bridge"]
 
 
 def defect_noun(kind: str | None) -> str:
@@ -28,12 +28,33 @@ class Defect(Finding):
     extent_mm: Triple  # along x, y and z, as it shows in the volume
     contrast_per_mm: float  # attenuation less that of its surroundings
     contrast_to_noise: float
+    measured_in: Literal["views", "volume"] = "volume"
+    centre_uncertainty_mm: Triple | None = None  # covers 95 %
+    axes_mm: Triple | None = None  # of the ellipsoid with the same second moments, longest first
+    orientation: tuple[Triple, Triple, Triple] | None = None  # the unit direction of each of those axes
+    depth_mm: float | None = None  # of its centre below the nearest surface
+    ligament_mm: float | None = None  # sound material between it and that surface
+    zone: str | None = None
+    joint: str | None = None  # the name of the joint that it belongs to
+
+
+class Joint(Finding):
+    name: str  # as on a package: A1, A2, ...
+    centre_mm: Triple
+    diameter_mm: float
+    diameter_uncertainty_mm: float
+    roundness: float  # shortest over longest width, seen along z
+    offset_mm: float  # from its place in the grid
+    void_percent: float  # of its area, seen along z
+    void_uncertainty_percent: float  # in points; covers 95 %
+    largest_void_percent: float
 
 
 class Findings(Finding):
     verdict: Verdict
     reasons: tuple[str, ...]
     defects: tuple[Defect, ...]
+    joints: tuple[Joint, ...] = ()
     uninspected_percent: float  # of the part inside the volume
     attenuation_per_mm: float  # of sound material
     noise_per_mm: float

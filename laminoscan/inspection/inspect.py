@@ -12,7 +12,7 @@ from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
 from laminoscan.ground.threads import in_threads
 from laminoscan.inspection.background import COLUMN_SHARE, Material, drawn_material, guessed_material
 from laminoscan.inspection.blobs import MAX_BLOBS, find_blobs, with_flat_defects
-from laminoscan.inspection.conclusion import Examined, conclude
+from laminoscan.inspection.conclusion import Examined, conclude, gather
 from laminoscan.inspection.drawing import Drawing
 from laminoscan.inspection.findings import Defect, Findings
 from laminoscan.inspection.region import EVERYTHING, Core, PackedMask, best_coverage, covered_region
@@ -47,7 +47,7 @@ def inspect_volume(
     `overwrite` lets the search work in its memory and so save a copy.
     """
     whole = examine(volume, geometry, shape=shape, detection=detection, overwrite=overwrite, on_progress=on_progress)
-    return conclude([whole], detection=detection, rules=rules, doubts=doubts)
+    return conclude(gather([whole], detection), detection=detection, rules=rules, doubts=doubts)
 
 
 def examine(

@@ -4,14 +4,25 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from laminoscan.ground.settings import Settings
+from laminoscan.ground.settings import RelativePath, Settings
 from laminoscan.inspection.findings import DefectKind
 
 
 class DetectionSettings(Settings):
     """What is looked for. The threshold follows from each scan's own noise."""
 
-    mode: Literal["pores"] = Field("pores", description="'pores' finds pores and inclusions in one material.")
+    mode: Literal["pores", "solder-joints", "reference"] = Field(
+        "pores",
+        description="'pores' finds pores and inclusions in one material, 'solder-joints' measures a grid of balls, "
+        "and 'reference' compares with a sound part.",
+    )
+    joint_diameter_mm: float | None = Field(None, gt=0, description="For solder joints: a ball's nominal diameter.")
+    pads: RelativePath | None = Field(
+        None, description="For solder joints: a CSV list of the pads that hold a ball, if the grid has intended gaps."
+    )
+    reference: RelativePath | None = Field(
+        None, description="For 'reference': the file that `laminoscan reference` made."
+    )
     min_diameter_mm: float = Field(
         0.0, ge=0, description="Smaller defects are neither listed nor judged. At 0, all that shows is listed."
     )

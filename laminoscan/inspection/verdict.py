@@ -2,23 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
+from laminoscan.inspection.evidence import Reach
 from laminoscan.inspection.findings import Defect, Verdict, defect_noun
 from laminoscan.inspection.settings import DetectionSettings, Rule
 
 Reason = tuple[Verdict, str]
 _NAMED_DEFECTS = 10
-
-
-@dataclass(frozen=True)
-class Reach:
-    """What the scan could show."""
-
-    smallest_visible_mm: float | None
-    uninspected_percent: float
-    inspected_mm3: float
-    air_percent: float = 0.0
 
 
 def judge(

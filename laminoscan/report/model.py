@@ -47,7 +47,6 @@ class Report(Findings):
     created: AwareDatetime
     version: str
     backend: str
-    joints: tuple[dict[str, Any], ...] = ()
     scan: ScanRecord
     # Plain tables, so that a report opens whatever the recipe's schema has since become.
     recipe: dict[str, Any]

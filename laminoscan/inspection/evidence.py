@@ -1,0 +1,43 @@
+"""What every mode of inspection is given, and what it hands on to be judged."""
+
+from dataclasses import dataclass
+
+from laminoscan.geometry import Geometry
+from laminoscan.ground.arrays import Views
+from laminoscan.ground.progress import OnProgress, ignore_progress
+from laminoscan.inspection.findings import Defect, Joint
+from laminoscan.inspection.settings import DetectionSettings
+from laminoscan.part import Shape
+from laminoscan.volume import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """One scan of one part."""
+
+    views: Views  # corrected line integrals, read on demand
+    geometry: Geometry
+    grid: Grid
+    shape: Shape | None
+    detection: DetectionSettings = DetectionSettings()  # noqa: RUF009
+    on_progress: OnProgress = ignore_progress
+
+
+@dataclass(frozen=True)
+class Reach:
+    """What the scan could show."""
+
+    smallest_visible_mm: float | None
+    uninspected_percent: float
+    inspected_mm3: float
+    air_percent: float = 0.0
+
+
+@dataclass(frozen=True)
+class Evidence:
+    defects: tuple[Defect, ...]  # in any order, and of any size
+    reach: Reach
+    attenuation_per_mm: float
+    noise_per_mm: float
+    doubts: tuple[str, ...] = ()  # each bars acceptance
+    joints: tuple[Joint, ...] = ()
