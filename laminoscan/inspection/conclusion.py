@@ -7,7 +7,7 @@ import numpy as np
 
 from laminoscan.inspection.evidence import Evidence, Reach
 from laminoscan.inspection.findings import Defect, Findings
-from laminoscan.inspection.settings import DetectionSettings, Rule
+from laminoscan.inspection.settings import DetectionSettings, Rule, Zone
 from laminoscan.inspection.verdict import judge
 
 
@@ -53,12 +53,13 @@ def conclude(
     *,
     detection: DetectionSettings = DetectionSettings(),
     rules: Sequence[Rule] = (),
+    zones: Sequence[Zone] = (),
     doubts: Sequence[str] = (),
 ) -> Findings:
     """Number the defects and judge the part. Each of the `doubts` bars acceptance."""
     defects = _listed(sorted(evidence.defects, key=lambda defect: -defect.diameter_mm), detection)
     doubts, reach = (*evidence.doubts, *doubts), evidence.reach
-    verdict, reasons = judge(defects, reach, detection, rules, doubts) if reach.inspected_mm3 else ("review", doubts)
+    verdict, reasons = judge(defects, reach, detection, rules, doubts, evidence.joints) if reach.inspected_mm3 else ("review", doubts)
     return Findings(
         verdict=verdict,
         reasons=reasons,

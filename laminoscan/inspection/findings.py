@@ -35,6 +35,7 @@ class Defect(Finding):
     depth_mm: float | None = None  # of its centre below the nearest surface
     ligament_mm: float | None = None  # sound material between it and that surface
     zone: str | None = None
+    ignored: bool = False  # it lies wholly in that zone, which the recipe ignores
     joint: str | None = None  # the name of the joint that it belongs to
 
 
@@ -48,6 +49,9 @@ class Joint(Finding):
     void_percent: float  # of its area, seen along z
     void_uncertainty_percent: float  # in points; covers 95 %
     largest_void_percent: float
+    zone: str | None = None
+    ignored: bool = False
+    verdict: Verdict | None = None  # by the rules on it and its defects; None if it was not judged
 
 
 class Findings(Finding):

@@ -1,11 +1,15 @@
-"""The recipe's [detection] table and its [[rule]] entries."""
+"""The recipe's [detection] table, and its [[zone]] and [[rule]] entries."""
 
-from typing import Literal, Self
+import math
+from typing import Literal, Self, get_args
 
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
 from laminoscan.ground.settings import RelativePath, Settings
 from laminoscan.inspection.findings import DefectKind
+
+DefectMeasure = Literal["diameter_mm", "length_mm", "count", "volume_percent", "spacing_mm", "ligament_mm"]
+JointMeasure = Literal["diameter_mm", "count", "void_percent", "largest_void_percent", "roundness", "offset_mm"]
 
 
 class DetectionSettings(Settings):
@@ -35,22 +39,63 @@ class DetectionSettings(Settings):
     max_uninspected_percent: float = Field(
         10.0, ge=0, le=100, description="No part is accepted if too few views saw more than this share of it."
     )
+    attenuation_per_mm: float | None = Field(
+        None,
+        gt=0,
+        description="What a sound part's report gives as its attenuation, with this tube and filter. A part that is "
+        "off it is never accepted: it has the wrong material or thickness, or a gap all across.",
+    )
+    attenuation_tolerance_percent: float = Field(
+        10.0, gt=0, lt=100, description="How far a part may be off `attenuation_per_mm`."
+    )
+
+
+class Zone(Settings):
+    """A named box, for rules of its own or to be ignored."""
+
+    name: str = Field(min_length=1, description="What rules and reports call it.")
+    size_mm: tuple[PositiveFloat, PositiveFloat, PositiveFloat] = Field(description="Along x, y and z.")
+    centre_mm: tuple[float, float, float] = Field((0.0, 0.0, 0.0), description="In the coordinates of `[volume]`.")
+    ignore: bool = Field(False, description="What surely lies wholly in the zone is listed, but not judged.")
 
 
 class Rule(Settings):
     """A limit that the part must keep."""
 
-    kind: DefectKind | None = Field(None, description="The defects that the rule judges. Left out, all of them.")
-    measure: Literal["diameter_mm", "count", "volume_percent"] = Field(
-        description="Each defect's diameter, the number of defects, or their share of the inspected material "
-        "(for pores, the porosity)."
+    kind: Literal[DefectKind, "joint"] | None = Field(
+        None, description="The defects that the rule judges, or 'joint' for solder joints. Left out, all defects."
     )
-    max: float = Field(ge=0, description="The highest value that is allowed.")
+    measure: Literal[DefectMeasure, JointMeasure] = Field(
+        description="Of defects: diameter, longest axis, number, share of the material (for pores, the porosity), and "
+        "the sound material up to the next one (spacing) or the surface (ligament). Of joints: diameter, number, "
+        "void share (total or largest), roundness and offset. See [Verdict](verdict.md)."
+    )
+    max: float | None = Field(None, ge=0, description="The highest value that is allowed. Give this, `min` or both.")
+    min: float | None = Field(None, gt=0, description="The lowest value that is allowed.")
+    zone: str | None = Field(None, description="The name of the `[[zone]]` where it holds. Left out, the whole part.")
 
     @model_validator(mode="after")
-    def _limit_suits_the_measure(self) -> Self:
-        if self.measure == "count" and not self.max.is_integer():
-            raise ValueError(f"max = {self.max:g} is no count; give a whole number")
-        if self.measure == "volume_percent" and self.max >= 100:
-            raise ValueError(f"max = {self.max:g} % could never be exceeded; give a share below 100")
+    def _measure_suits_the_kind(self) -> Self:
+        if self.kind == "joint" and self.measure not in get_args(JointMeasure):
+            raise ValueError(f"a joint has no {self.measure}; use one of {', '.join(get_args(JointMeasure))}")
+        if self.kind != "joint" and self.measure not in get_args(DefectMeasure):
+            raise ValueError(f'{self.measure} is measured on solder joints; write kind = "joint"')
+        return self
+
+    @model_validator(mode="after")
+    def _limits_suit_the_measure(self) -> Self:
+        limits = {key: limit for key, limit in (("max", self.max), ("min", self.min)) if limit is not None}
+        if not limits:
+            raise ValueError("the rule has no limit; give max, min or both")
+        for key, limit in limits.items():
+            if self.measure == "count" and not limit.is_integer():
+                raise ValueError(f"{key} = {limit:g} is no count; give a whole number")
+            if self.measure.endswith("_percent") and limit >= 100:
+                raise ValueError(f"{key} = {limit:g} % could never be exceeded; give a share below 100")
+            if self.measure == "roundness" and limit > 1:
+                raise ValueError(f"{key} = {limit:g} is no roundness; give a value up to 1, which is a circle")
+        if limits.get("min", 0) > limits.get("max", math.inf):
+            raise ValueError(f"min = {self.min:g} is over max = {self.max:g}, so no part could pass; swap them")
+        if self.measure in ("spacing_mm", "ligament_mm", "roundness") and self.min is None:
+            raise ValueError(f"it is a low {self.measure} that harms a part; give min")
         return self

@@ -12,11 +12,19 @@ _NAMED_DEFECTS = 10
 
 
 def judge(
-    defects: Sequence[Defect], reach: Reach, detection: DetectionSettings, rules: Sequence[Rule], doubts: Sequence[str]
+    defects: Sequence[Defect], reach: Reach, detection: DetectionSettings, rules: Sequence[Rule], doubts: Sequence[str], joints=()
 ) -> tuple[Verdict, tuple[str, ...]]:
     """The verdict and its reasons, gravest first. `defects` come largest first."""
+    on_joints = [rule for rule in rules if rule.kind == "joint"]
+    rules = [rule for rule in rules if rule.kind != "joint"]
+    defects = [d for d in defects if not (d.kind == "void" and on_joints)]
     reasons = [reason for rule in rules for reason in _apply(rule, defects, reach, detection.min_diameter_mm)]
     reasons += [("review", text) for text in (*doubts, *_blind_spots(reach, detection, rules))]
+    for rule in on_joints:
+        for j in joints:
+            value, band = getattr(j, rule.measure), j.void_uncertainty_percent
+            if (verdict := _banded(value - band, value + band, rule.max)) != "accept":
+                reasons.append((verdict, f"joint {j.name} has {value:.3g} % of voids; the limit is {rule.max:g} %"))
     for kind in sorted({defect.kind for defect in defects}):
         if not any(rule.kind in (None, kind) for rule in rules):
             count = sum(defect.kind == kind for defect in defects)

@@ -4,7 +4,7 @@ from pydantic import Field
 
 from laminoscan.geometry.override import Override
 from laminoscan.ground.settings import Settings
-from laminoscan.inspection.settings import DetectionSettings, Rule
+from laminoscan.inspection.settings import DetectionSettings, Rule, Zone
 from laminoscan.part import PartSettings
 from laminoscan.reconstruction.settings import ReconstructionSettings
 from laminoscan.scan.settings import ScanSettings
@@ -28,5 +28,6 @@ class Recipe(Settings):
     volume: VolumeSettings
     reconstruction: ReconstructionSettings = Field(default_factory=ReconstructionSettings)
     detection: DetectionSettings = Field(default_factory=DetectionSettings)
+    zone: tuple[Zone, ...] = ()
     rule: tuple[Rule, ...] = ()
     override: Override | None = None

@@ -8,7 +8,8 @@ import pytest
 from laminoscan.geometry import Clara, Detector
 from laminoscan.geometry.coverage import coverage
 from laminoscan.inspection import region
-from laminoscan.inspection.inspect import best_coverage, conclude, examine, inspect_volume
+from laminoscan.inspection.conclusion import conclude, gather
+from laminoscan.inspection.inspect import best_coverage, examine, inspect_volume
 from laminoscan.part.slab import Slab
 from laminoscan.volume import Grid, Volume
 
@@ -41,7 +42,7 @@ def test_defects_on_and_near_a_seam_are_listed_once(shape):
         levels[(X - x) ** 2 + (Y - y) ** 2 + Z**2 < diameter**2 / 4] = 0
     values = noisy(levels)
     parts, whole = in_two_tiles(values, shape), inspect_volume(Volume(values, GRID), GEOMETRY, shape=shape)
-    tiled = conclude(parts)
+    tiled = conclude(gather(parts))
     assert sum(part.inspected_mm3 for part in parts) == pytest.approx(3 * 6.4 * 12, rel=1e-3)
     assert (tiled.reasons, [d.id for d in tiled.defects]) == (whole.reasons, [1, 2, 3, 4])
     for ours, theirs in zip(tiled.defects, whole.defects, strict=True):
@@ -53,7 +54,7 @@ def test_defects_on_and_near_a_seam_are_listed_once(shape):
 def test_a_defect_that_fills_a_tile_is_not_taken_for_sound(level, verdict):
     first, _ = in_two_tiles(noisy(1), Slab(3))
     _, second = in_two_tiles(noisy(level), Slab(3))
-    assert conclude([first, second]).verdict == verdict
+    assert conclude(gather([first, second])).verdict == verdict
 
 
 def test_coverage_in_slabs_equals_that_of_the_whole(monkeypatch):
