@@ -6,6 +6,7 @@ from laminoscan.geometry.override import Override
 from laminoscan.ground.settings import Settings
 from laminoscan.inspection.settings import DetectionSettings, Rule, Zone
 from laminoscan.part import PartSettings
+from laminoscan.recipe.letterhead import Letterhead
 from laminoscan.reconstruction.settings import ReconstructionSettings
 from laminoscan.scan.settings import ScanSettings
 from laminoscan.volume import VolumeSettings
@@ -30,4 +31,5 @@ class Recipe(Settings):
     detection: DetectionSettings = Field(default_factory=DetectionSettings)
     zone: tuple[Zone, ...] = ()
     rule: tuple[Rule, ...] = ()
+    report: Letterhead = Field(default_factory=Letterhead)
     override: Override | None = None

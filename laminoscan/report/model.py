@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pydantic import AwareDatetime, PositiveFloat, PositiveInt, ValidationError
+from pydantic import AwareDatetime, Field, PositiveFloat, PositiveInt, ValidationError
 from pydantic_core import to_jsonable_python
 
 from laminoscan import __version__
@@ -18,6 +18,7 @@ from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Triple
 from laminoscan.ground.threads import in_threads
 from laminoscan.inspection.findings import Finding, Findings
+from laminoscan.report.heading import Heading, heading_record
 
 if TYPE_CHECKING:
     from laminoscan.volume import Grid
@@ -39,6 +40,19 @@ class GridRecord(Finding):
     centre_mm: Triple
 
 
+class HeadingRecord(Finding):
+    """Each text is empty if it was not given."""
+
+    serial: str = ""
+    operator: str = ""
+    order: str = ""
+    customer: str = ""
+    specification: str = ""
+    laboratory: str = ""
+    address: str = ""
+    logo_png: str | None = None  # in Base64
+
+
 class Report(Findings):
     """The findings, and all that is needed to trace and repeat them."""
 
@@ -48,6 +62,8 @@ class Report(Findings):
     version: str
     backend: str
     scan: ScanRecord
+    heading: HeadingRecord = Field(default_factory=HeadingRecord)
+    depth_resolution_mm: float | None = None  # None if unknown, or if the scan resolves no depth
     # Plain tables, so that a report opens whatever the recipe's schema has since become.
     recipe: dict[str, Any]
     revision: dict[str, Any] | None = None  # the recipe's: number, checksum, approved_by and label
@@ -74,6 +90,8 @@ def make_report(
     backend: str,
     residuals: Sequence[float],
     revision: dict[str, Any] | None = None,
+    heading: Heading | None = None,
+    depth_resolution_mm: float | None = None,
 ) -> Report:
     """Stamp the findings with an id and the time. Reads each of `scan_files` for its checksum."""
     created = datetime.now(UTC).astimezone().replace(microsecond=0)
@@ -85,6 +103,8 @@ def make_report(
         "version": __version__,
         "backend": backend,
         "scan": _scan_record(scan_name, Path(scan_path), scan_files, scan_notes),
+        "heading": heading_record(heading, recipe.get("report")),
+        "depth_resolution_mm": depth_resolution_mm if math.isfinite(depth_resolution_mm or 0) else None,
         "recipe": to_jsonable_python(storable(recipe)),
         "revision": to_jsonable_python(storable(revision)),
         "geometry": to_jsonable_python(storable(geometry)),
