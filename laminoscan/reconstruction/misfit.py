@@ -43,7 +43,8 @@ def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry
             pair = _binned(pair, 2)
             found.append(_detail(pair))
     shares, ceiling = [], np.inf
-    faintest = max(_FAINTEST_SHARE * float(np.mean([ray.targets[::4, ::4].mean() for ray in rays[::8]])), 1e-4)
+    thickest = float(np.mean([np.percentile(ray.targets[::4, ::4], 90) for ray in rays[::8]]))
+    faintest = max(_FAINTEST_SHARE * thickest, 1e-4)
     for found in details:
         axes = [np.concatenate(axis, axis=1) for axis in zip(*found, strict=True)]
         seen, left = np.concatenate(axes, axis=1)
