@@ -6,7 +6,6 @@ from functools import lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from laminoscan.geometry import Geometry
 from laminoscan.geometry.file import trajectory_table
 from laminoscan.ground.arrays import Views
 from laminoscan.ground.atomic import new_file, new_folder
@@ -23,7 +22,9 @@ from laminoscan.volume import Volume, open_volume, write_volume
 
 if TYPE_CHECKING:
     from laminoscan.calibration.calibrate import Calibration
+    from laminoscan.inspection.evidence import Evidence, Subject
     from laminoscan.inspection.inspect import Examined
+    from laminoscan.report.heading import Heading
     from laminoscan.report.model import Report
 
 Found = TypeVar("Found")
@@ -98,10 +99,12 @@ def inspect_scan(
     *,
     backend: Backend = "auto",
     memory_bytes: int | None = None,
+    heading: "Heading | None" = None,
 ) -> Result:
     """Judge a scan, in tiles if it needs more than `memory_bytes`, and write its result to a new folder."""
     from laminoscan.calibration.screening import screen
-    from laminoscan.inspection.conclusion import conclude, gather
+    from laminoscan.inspection.conclusion import conclude
+    from laminoscan.inspection.evidence import Subject
     from laminoscan.report.model import make_report
     from laminoscan.report.pictures import StoredVolume
     from laminoscan.report.write import VOLUME_NAME, write_reports
@@ -113,11 +116,12 @@ def inspect_scan(
         check_disk(job.grid, out_folder)
         path = folder.temporary / VOLUME_NAME
         done, volume = _write_volume(job, scan, plan, path, on_progress)
-        parts = _examine(loaded, job.binned_geometry, plan, done, volume or path, on_progress)
+        subject = Subject(scan, job.binned_geometry, job.grid, done.shape, recipe.detection, on_progress)
+        evidence = _evidence(subject, job, plan, volume or path)
         del volume
         doubts = plan.doubts + done.doubts + _against_geometry(screen, loaded, scan, scan_path, on_progress)
         report = make_report(
-            conclude(gather(parts, recipe.detection), detection=recipe.detection, rules=recipe.rule, doubts=doubts),
+            conclude(evidence, detection=recipe.detection, rules=recipe.rule, zones=recipe.zone, doubts=doubts),
             recipe=recipe.model_copy(update={"reconstruction": done.settings}).model_dump(mode="json"),
             geometry=trajectory_table(loaded.trajectory),
             grid=loaded.grid,
@@ -125,6 +129,7 @@ def inspect_scan(
             scan_path=scan.path,
             scan_files=scan.files,
             scan_notes=loaded.notes + scan.notes + done.notes,
+            heading=heading,
             backend=done.backend,
             residuals=done.residuals,
             revision={key: getattr(loaded.revision, key) for key in ("number", "checksum", "approved_by", "label")},
@@ -150,17 +155,33 @@ def _write_volume(
     return done.account, done.volume
 
 
-def _examine(
-    loaded: LoadedRecipe, geometry: Geometry, plan: Plan, done: Account, volume: Volume | Path, on_progress: OnProgress
-) -> list["Examined"]:
+def _evidence(subject: "Subject", job: Job, plan: Plan, volume: Volume | Path) -> "Evidence":
+    """What the recipe's mode finds. The plan allows tiles, and so a volume on disk, only for pores."""
+    if subject.detection.mode == "solder-joints":
+        from laminoscan.inspection.joints.inspect import inspect_joints
+
+        assert isinstance(volume, Volume)
+        return inspect_joints(volume, subject)
+    if subject.detection.mode == "reference":
+        from laminoscan.inspection.reference.inspect import compare_with_reference
+
+        return compare_with_reference(subject, job.part, job.backend)
+    from laminoscan.inspection.conclusion import gather
+    from laminoscan.inspection.shadows.measuring import measure_in_views
+
+    return measure_in_views(gather(_examine(subject, plan, volume), subject.detection), subject)
+
+
+def _examine(subject: "Subject", plan: Plan, volume: Volume | Path) -> list["Examined"]:
     """Spoils a volume in memory."""
     from laminoscan.inspection.inspect import best_coverage, examine
     from laminoscan.tiling.examination import examine_tiles
 
-    search = partial(examine, geometry=geometry, shape=done.shape, detection=loaded.recipe.detection, overwrite=True)
+    geometry, on_progress = subject.geometry, subject.on_progress
+    search = partial(examine, geometry=geometry, shape=subject.shape, detection=subject.detection, overwrite=True)
     if isinstance(volume, Volume):
         return [search(volume, on_progress=on_progress)]
-    best_count = best_coverage(geometry, loaded.grid)
+    best_count = best_coverage(geometry, subject.grid)
     with open_volume(volume) as (data, grid):
 
         def search_tile(tile: Tile) -> "Examined":

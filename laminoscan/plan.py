@@ -26,6 +26,7 @@ from laminoscan.volume import Grid
 _PROGRAM_BYTES = 300_000_000
 # The volume, and what inspection adds to it: coarser copies, coverage and masks.
 _BYTES_A_VOXEL = 9
+_COMPARING_COPIES = 10  # the reference, its spread, the difference, its tolerance and their filtered copies
 _BYTES_A_RAY = 6
 _BYTES_A_PIXEL = 8  # the flat and the dark
 _THREAD_BYTES_A_PIXEL = 12  # the view in hand
@@ -106,6 +107,7 @@ def _fit(
     geometry, grid = loaded.geometry, loaded.grid
     weighted = settings.weights != "none"
     copies = weighted + bool(settings.start_volume) + bool(settings.two_levels) + bool(loaded.recipe.part.model)
+    copies += _COMPARING_COPIES * (loaded.recipe.detection.mode == "reference")
     voxel_bytes, ray_bytes = _BYTES_A_VOXEL + 4 * copies, _BYTES_A_RAY + 2 * weighted
     fixed_bytes = _PROGRAM_BYTES + math.prod(geometry.detector_shape) * (
         _BYTES_A_PIXEL + _THREAD_BYTES_A_PIXEL * thread_count()
@@ -124,6 +126,8 @@ def _fit(
         return whole_bytes, ()
     too_large = f"{_named(grid)} needs {bytes_text(whole_bytes)}, and {bytes_text(budget_bytes)} of memory may be used"
     cure = "Allow more memory, or use a larger voxel_mm or a smaller size_mm."
+    if (mode := loaded.recipe.detection.mode) != "pores":
+        raise InputError(f'{too_large}. Tiles cannot honour mode = "{mode}". {cure}')
     if setting := whole_volume_setting(settings):
         raise InputError(f"{too_large}. Tiles cannot honour {setting}: give an STL model instead. {cure}")
     # Tiles are sized where the beam is fullest, which a tile at the grid's centre need not be.
