@@ -1,16 +1,17 @@
 """The one place that chains the steps: recipe and scan, volume, findings, report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
+from laminoscan.errors import InputError, naming
 from laminoscan.geometry.file import trajectory_table
 from laminoscan.ground.arrays import Views
 from laminoscan.ground.atomic import new_file, new_folder
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
-from laminoscan.plan import Plan, check_disk, plan_run
+from laminoscan.plan import Plan, check_disk, check_reference, plan_run
 from laminoscan.projector.choice import Backend
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.reconstruction.reconstruct import Account
@@ -48,6 +49,7 @@ def check(
     plan = plan_run(loaded, memory_bytes)
     if scan_path is None:
         return plan
+    check_reference(loaded)
     scan = _job(loaded, scan_path).open()
     for index in range(len(scan)):
         scan[index]
@@ -72,6 +74,48 @@ def reconstruct_scan(
         check_disk(job.grid, out_file.parent)
         _write_volume(job, scan, plan, temporary, on_progress)
     return out_file
+
+
+def make_reference(
+    loaded: LoadedRecipe,
+    scan_paths: Sequence[Path],
+    out_file: Path,
+    on_progress: OnProgress = ignore_progress,
+    *,
+    backend: Backend = "auto",
+    memory_bytes: int | None = None,
+) -> tuple[str, ...]:
+    """Write the mean and spread of sound parts, in the first one's pose, to a new file. Returns warnings."""
+    from laminoscan.calibration.screening import screen
+    from laminoscan.inspection.evidence import Subject
+    from laminoscan.inspection.reference.file import write_reference
+    from laminoscan.inspection.reference.making import SoundParts
+
+    if not scan_paths:
+        raise InputError("A reference needs the scan of at least one sound part. Give one.")
+    if len({path.resolve() for path in scan_paths}) < len(scan_paths):
+        raise InputError("A scan is given twice, which would understate the parts' spread. Give each once.")
+    detection = loaded.recipe.detection.model_copy(update={"mode": "reference"})
+    loaded = replace(loaded, recipe=loaded.recipe.model_copy(update={"detection": detection}))
+    jobs = []
+    for path in scan_paths:
+        plan_run(own := loaded.for_scan(path), memory_bytes)
+        jobs.append((own, job := _job(own, path, backend)))
+        job.open()  # a bad last scan is then refused before the first one's work
+    parts, warnings = None, list[str]()
+    with new_file(out_file) as temporary:
+        check_disk(loaded.grid, out_file.parent, volumes=min(len(jobs), 2))
+        for own, job in jobs:
+            scan, path = job.open(), job.scan_path
+            subject = Subject(scan, job.binned_geometry, job.grid, None, detection, on_progress)
+            with naming(path):
+                found = parts.add(subject) if parts else ()
+                parts = parts or SoundParts(subject, job.part, backend)
+            found += own.doubts + scan.doubts + _against_geometry(screen, own, scan, path, on_progress)
+            warnings += [f"{path}: {text}." for text in found]
+        assert parts
+        write_reference(temporary, parts.reference())
+    return tuple(warnings)
 
 
 def calibrate_scan(loaded: LoadedRecipe, scan_path: Path, on_progress: OnProgress = ignore_progress) -> "Calibration":
@@ -111,13 +155,14 @@ def inspect_scan(
 
     loaded = loaded.for_scan(scan_path)
     plan, job = plan_run(loaded, memory_bytes), replace(_job(loaded, scan_path, backend), for_inspection=True)
+    check_reference(loaded)
     recipe, scan = loaded.recipe, job.open()
     with new_folder(out_folder, scan.name) as folder:
         check_disk(job.grid, out_folder)
         path = folder.temporary / VOLUME_NAME
         done, volume = _write_volume(job, scan, plan, path, on_progress)
         subject = Subject(scan, job.binned_geometry, job.grid, done.shape, recipe.detection, on_progress)
-        evidence = _evidence(subject, job, plan, volume or path)
+        evidence, notes = _evidence(subject, job, plan, volume or path)
         del volume
         doubts = plan.doubts + done.doubts + _against_geometry(screen, loaded, scan, scan_path, on_progress)
         report = make_report(
@@ -128,7 +173,7 @@ def inspect_scan(
             scan_name=scan.name,
             scan_path=scan.path,
             scan_files=scan.files,
-            scan_notes=loaded.notes + scan.notes + done.notes,
+            scan_notes=loaded.notes + scan.notes + done.notes + notes,
             heading=heading,
             backend=done.backend,
             residuals=done.residuals,
@@ -155,21 +200,24 @@ def _write_volume(
     return done.account, done.volume
 
 
-def _evidence(subject: "Subject", job: Job, plan: Plan, volume: Volume | Path) -> "Evidence":
-    """What the recipe's mode finds. The plan allows tiles, and so a volume on disk, only for pores."""
+def _evidence(subject: "Subject", job: Job, plan: Plan, volume: Volume | Path) -> tuple["Evidence", tuple[str, ...]]:
+    """What the recipe's mode finds, and its notes. The plan allows tiles, and so a volume on disk, only for pores."""
     if subject.detection.mode == "solder-joints":
         from laminoscan.inspection.joints.inspect import inspect_joints
 
         assert isinstance(volume, Volume)
-        return inspect_joints(volume, subject)
+        return inspect_joints(volume, subject), ()
     if subject.detection.mode == "reference":
+        from laminoscan.inspection.reference.file import read_reference, reference_path
         from laminoscan.inspection.reference.inspect import compare_with_reference
 
-        return compare_with_reference(subject, job.part, job.backend)
+        reference = read_reference(reference_path(subject.detection, job.grid), job.grid)
+        compared = compare_with_reference(subject, reference, job.part, job.backend)
+        return compared.evidence, compared.notes
     from laminoscan.inspection.conclusion import gather
     from laminoscan.inspection.shadows.measuring import measure_in_views
 
-    return measure_in_views(gather(_examine(subject, plan, volume), subject.detection), subject)
+    return measure_in_views(gather(_examine(subject, plan, volume), subject.detection), subject), ()
 
 
 def _examine(subject: "Subject", plan: Plan, volume: Volume | Path) -> list["Examined"]:

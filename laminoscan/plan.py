@@ -82,6 +82,11 @@ def _plan(loaded: LoadedRecipe, available_bytes: int) -> Plan:
         notes.append("The volume is thinner than the plate, so some of its depth is not inspected.")
     if tiles:
         notes.append(f"The volume does not fit in {bytes_text(available_bytes)}, so it is done in {len(tiles)} tiles.")
+    try:
+        check_reference(loaded)
+    except InputError as error:
+        # Only a note, since the same recipe makes its reference.
+        notes.append(f"No scan can be inspected yet. {str(error).removeprefix(f'{loaded.path}: ')}")
     doubts = list(loaded.doubts)
     if (binning := loaded.recipe.scan.bin) > 1 and pixel_mm > _WIDEST_BIN_VOXELS * max(grid.voxel_mm):
         doubts.append(
@@ -141,9 +146,18 @@ def _fit(
     return need_bytes(replace(largest, centre_mm=centred.centre_mm)), tiles if len(tiles) > 1 else ()
 
 
-def check_disk(grid: Grid, folder: Path) -> None:
-    """Raise `InputError` if the volume's file cannot fit in a folder that exists."""
-    need_bytes, free_bytes = 4 * grid.voxel_count, shutil.disk_usage(folder).free
+def check_reference(loaded: LoadedRecipe) -> None:
+    """Raise `InputError` if a scan would be compared with a reference that cannot be used."""
+    if loaded.recipe.detection.mode == "reference":
+        from laminoscan.inspection.reference.file import reference_path
+
+        with naming(loaded.path):
+            reference_path(loaded.recipe.detection, loaded.grid)
+
+
+def check_disk(grid: Grid, folder: Path, volumes: int = 1) -> None:
+    """Raise `InputError` if a file of so many volumes cannot fit in a folder that exists."""
+    need_bytes, free_bytes = 4 * volumes * grid.voxel_count, shutil.disk_usage(folder).free
     if need_bytes > free_bytes:
         raise InputError(
             f"{folder}: {_named(grid)} takes {bytes_text(need_bytes)}, and the disk has {bytes_text(free_bytes)} free. "

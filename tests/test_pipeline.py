@@ -43,4 +43,9 @@ def test_a_hopeless_volume_is_refused_by_name(small_loaded, grid, words):
 
 @pytest.mark.parametrize("name", shipped_recipes())
 def test_a_shipped_recipe_plans_without_a_warning(name):
-    assert check(load_recipe(name)).notes == ()
+    loaded = load_recipe(name)
+    notes = check(loaded).notes
+    if loaded.recipe.detection.mode == "reference":
+        assert ["laminoscan reference" in note for note in notes] == [True]
+    else:
+        assert notes == ()

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from laminoscan import __version__
-from laminoscan.cli import calibrate, check, deciding, demo, doctor, new, reconstruct, revisions, run
+from laminoscan.cli import calibrate, check, deciding, demo, doctor, new, reconstruct, reference, revisions, run
 from laminoscan.cli.status import Status, explain
 from laminoscan.cli.text import say, show, tolerate_any_character
 from laminoscan.cli.ui import Graphics, open_ui
@@ -26,6 +26,7 @@ for command in (
     new.new,
     check.check,
     calibrate.calibrate,
+    reference.reference,
     run.run,
     reconstruct.reconstruct,
     deciding.decide,

@@ -1,0 +1,156 @@
+"""Missing and extra material, against the reference of a sound part."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from laminoscan.errors import InputError
+from laminoscan.geometry.pose import Pose
+from laminoscan.ground.arrays import Float32s
+from laminoscan.inspection.evidence import Evidence, Reach, Subject
+from laminoscan.inspection.reference import tolerance
+from laminoscan.inspection.reference.difference import Difference, blurred, measured, subtract, undone
+from laminoscan.inspection.reference.file import Reference
+from laminoscan.inspection.reference.spots import defects_in, sharpen
+from laminoscan.inspection.region import covered_region
+from laminoscan.inspection.search import measured_share
+from laminoscan.part import PartSettings
+from laminoscan.projector.choice import Backend
+from laminoscan.volume import Grid, Volume
+from laminoscan.volume.resample import resample
+
+PLAIN_ITERATIONS = 2
+_MOST_DEFECTS = 2000
+_WIDE_VOXELS = 3.0
+
+
+@dataclass(frozen=True)
+class Comparison:
+    evidence: Evidence
+    notes: tuple[str, ...] = ()  # sentences for the report
+
+
+def compare_with_reference(
+    subject: Subject, reference: Reference, part: PartSettings = PartSettings(), backend: Backend = "auto"
+) -> Comparison:
+    """A scan that the reference does not fit gives a doubt, not an error."""
+    scan = measured(subject, part, backend)
+    try:
+        difference = subtract(scan, reference.mean, subject)
+    except InputError as error:
+        return _unseen(f"this may be the wrong part, or none, so nothing was compared. {str(error).rstrip('.')}")
+    return examine(difference, reference, subject)
+
+
+def examine(difference: Difference, reference: Reference, subject: Subject) -> Comparison:
+    grid, pose, contrast = subject.grid, difference.pose, subject.detection.min_contrast_percent / 100
+    expected, values = blurred(difference.expected), difference.plain(PLAIN_ITERATIONS)
+    inspected = _seen_in_both(subject, reference.mean.grid, pose)
+    densest = tolerance.densest_per_mm(expected, inspected)
+    if not densest:
+        return _unseen("the reference holds no material where enough views saw the volume; make it again")
+    spread = None
+    if reference.spread is not None:
+        # The spread of a few parts is itself noisy, and that of an edge may lie a voxel aside in the next.
+        moved = resample(Volume(reference.spread, reference.mean.grid), grid, pose, beyond="nearest")
+        spread = ndimage.maximum_filter(moved, 3)
+        spread = (spread - np.median(spread[inspected])).clip(0)  # noise has its own allowance
+    by_slice = tolerance.noise_by_slice(blurred(values), inspected)
+    noise = float(np.median(by_slice))
+    allowed = tolerance.tolerance(expected, by_slice, spread, densest, contrast)
+    tolerance.allow_for_faces(allowed, reference.mean, grid, pose)
+    shown = densest * measured_share(subject.geometry, grid.centre_mm)
+    usual = float(np.median(allowed[inspected & (expected >= densest)]))
+    smallest = tolerance.smallest_visible_voxels(shown, usual, noise)
+    faintest = float(np.median(allowed[inspected]))
+
+    smooth, limit = sharpen(difference, values, allowed, subject.on_progress)
+    beyond = np.abs(smooth) > limit
+    defects = sorted(defects_in(smooth, beyond & inspected, grid, noise, densest), key=lambda d: -d.diameter_mm)
+    doubts = list(_wide_differences(smooth, beyond, expected, spread, inspected, grid, contrast, densest))
+    if len(defects) > _MOST_DEFECTS:
+        doubts.append(f"only the largest {_MOST_DEFECTS} of {len(defects)} differences are listed")
+    if spread is not None:
+        inspected &= tolerance.SPREAD_SIGMAS * spread < shown
+    material = _material(expected)
+    at_home = resample(Volume(inspected.astype(np.float32), grid), grid, undone(pose)) > 0.5
+    # A part may also have moved out of the volume.
+    share = min(_share(inspected, material), _share(at_home, _material(blurred(resample(reference.mean, grid)))))
+    reach = Reach(
+        smallest_visible_mm=smallest and smallest * max(grid.voxel_mm),
+        uninspected_percent=round(100 * (1 - share), 3),
+        inspected_mm3=int((inspected & material).sum()) * math.prod(grid.voxel_mm),
+    )
+    parts = "1 sound part" if reference.parts == 1 else f"{reference.parts} sound parts"
+    notes = (
+        f"The part was compared with a reference of {parts}.",
+        *difference.notes,
+        f"The smallest visible size holds for the densest material, of {densest:.3g} /mm. Differences of under "
+        f"{faintest:.2g} /mm do not show, nor does a gap in a material as light as that.",
+    )
+    return Comparison(Evidence(tuple(defects[:_MOST_DEFECTS]), reach, densest, noise, tuple(doubts)), notes)
+
+
+def _unseen(doubt: str) -> Comparison:
+    return Comparison(Evidence((), Reach(None, 100, 0), 0, 0, (doubt,)))
+
+
+def _seen_in_both(subject: Subject, own: Grid, pose: Pose) -> NDArray[np.bool_]:
+    """The voxels that enough views saw, in this scan and where the reference lay."""
+    grid = subject.grid
+    before = Volume(covered_region(subject.geometry, own, None).astype(np.float32), own)
+    x, y, _ = grid.axes_mm()
+    home_mm = pose.undo(np.stack(np.broadcast_arrays(x, y[:, None], grid.centre_mm[2]), axis=-1))
+    within = ((home_mm >= own.low_mm) & (home_mm <= own.high_mm))[..., :2].all(axis=-1)
+    covered = covered_region(subject.geometry, grid, None)
+    return np.asarray(covered & within & (resample(before, grid, pose, beyond="nearest") > 0.5))
+
+
+def _material(expected: Float32s) -> NDArray[np.bool_]:
+    """The part's outline, through the whole depth, since the views do not tell the depth of a wide light layer."""
+    columns = expected.mean(axis=0)
+    typical = np.median(columns[columns >= min(0.01 * columns.max(), columns.max())])
+    return np.broadcast_to(columns >= min(0.1 * typical, typical), expected.shape)
+
+
+def _share(inspected: NDArray[np.bool_], material: NDArray[np.bool_]) -> float:
+    return float(inspected.mean(where=material))
+
+
+def _wide_differences(
+    smooth: Float32s,
+    beyond: NDArray[np.bool_],
+    expected: Float32s,
+    spread: Float32s | None,
+    inspected: NDArray[np.bool_],
+    grid: Grid,
+    contrast: float,
+    densest: float,
+) -> Iterator[str]:
+    """A thin wide layer is smeared through the whole depth, so it shows only in the sum along z."""
+
+    def columns(values: Float32s) -> Float32s:
+        return np.asarray(ndimage.gaussian_filter(values.mean(axis=0), _WIDE_VOXELS, mode="nearest"))
+
+    seen = inspected.mean(axis=0) > 0.5
+    left, sound = columns(smooth), columns(expected)
+    listed = ndimage.maximum_filter(beyond.any(axis=0), round(6 * _WIDE_VOXELS))
+    if not (free := seen & ~listed).any():
+        return
+    allowed = tolerance.NOISE_SIGMAS * tolerance.robust_sigma(left[free]) + contrast / 2 * sound
+    local = allowed + tolerance.STRAY_SHARE * densest + (0 if spread is None else columns(spread))
+    excess = np.where(free, np.abs(left) - local, -1)
+    material = free & _material(expected)[0]
+    overall = float(np.median(left[material] / sound[material])) if material.any() else 0.0
+    if abs(overall) > contrast:
+        more = "more" if overall > 0 else "less"
+        yield f"the whole part absorbs {abs(overall):.0%} {more} than its reference; check its thickness, and the tube"
+    elif excess.max() > 0:
+        row, column = np.unravel_index(excess.argmax(), excess.shape)
+        x, y, _ = grid.position_mm((0, row, column))
+        state = "extra" if left[row, column] > 0 else "missing"
+        yield f"a thin, wide layer may be {state} around x = {x:z.2f} mm, y = {y:z.2f} mm; its depth cannot be told"
