@@ -24,6 +24,13 @@ class Signed(StrEnum):
     REJECT = "reject"
 
 
+class ExportForm(StrEnum):
+    HTML = "html"
+    PDF = "pdf"
+    TIFF = "tiff"
+    DICONDE = "diconde"
+
+
 def decide(
     result: ResultArgument,
     ruling: Annotated[Ruling, typer.Argument(metavar="confirm|dismiss", case_sensitive=False)],
@@ -58,12 +65,20 @@ def sign(
 
 def export(
     result: ResultArgument,
-    out: Annotated[Path, typer.Option(metavar="PATH", help="A new .html file, or a folder that exists.")] = Path(),
+    form: Annotated[
+        ExportForm | None,
+        typer.Option("--as", case_sensitive=False, help="Left out, html, unless --out ends in .pdf or .tif."),
+    ] = None,
+    out: Annotated[
+        Path, typer.Option(metavar="PATH", help="A folder that exists, or the new file (for diconde, the new folder).")
+    ] = Path(),
 ) -> None:
-    """Write a result's report with its decisions and signature."""
-    from laminoscan.report.export import export_report
+    """Write a result's report with its decisions, or its volume."""
+    from laminoscan.workspace.exporting import export_as, form_of
 
-    show(f"Report: {export_report(_folder(result), out).absolute()}")
+    name = form.value if form else form_of(out)
+    path = export_as(name, _folder(result), out)
+    show(f"{'Report' if name in ('html', 'pdf') else 'Volume'}: {path.absolute()}")
 
 
 def _folder(result: Path) -> Path:

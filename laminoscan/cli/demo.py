@@ -1,5 +1,6 @@
 """`laminoscan demo`."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -10,12 +11,26 @@ from laminoscan.cli.run import show_result
 from laminoscan.cli.text import say
 
 
+class Mode(StrEnum):
+    PORES = "pores"
+    SOLDER_JOINTS = "solder-joints"
+    REFERENCE = "reference"
+
+
+_SUBJECTS = {
+    Mode.PORES: "an aluminium plate with three pores and an inclusion",
+    Mode.SOLDER_JOINTS: "a board with faulty solder joints",
+    Mode.REFERENCE: "a sound board, for the reference, and a faulty one",
+}
+
+
 def demo(
+    mode: Annotated[Mode, typer.Option(case_sensitive=False, help="The mode of inspection to show.")] = Mode.PORES,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="A new or empty folder. Left out, laminoscan-demo is made here.")
     ] = None,
 ) -> None:
-    """Simulate a flawed plate's scan, and inspect it.
+    """Simulate a flawed part's scan, and inspect it.
 
     The folder keeps the recipe, the scan and the results, to try the other commands on. The exit status is 0
     whatever the verdict.
@@ -23,7 +38,7 @@ def demo(
     from laminoscan.demo import free_folder, run_demo
 
     folder = out or free_folder(Path())
-    say(f"Simulating an aluminium plate with three pores and an inclusion in {folder}")
+    say(f"Simulating {_SUBJECTS[mode]} in {folder}")
     with showing_progress() as on_progress:
-        result = run_demo(folder, on_progress)
+        result = run_demo(folder, on_progress, mode=mode.value)
     show_result(result.folder.name, result)

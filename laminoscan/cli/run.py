@@ -12,6 +12,7 @@ from laminoscan.cli.arguments import BackendName, BackendOption, MemoryOption, R
 from laminoscan.cli.progress import showing_progress
 from laminoscan.cli.status import Status, explain, gravest
 from laminoscan.cli.text import show
+from laminoscan.errors import InputError
 
 if TYPE_CHECKING:
     from laminoscan.pipeline import Result
@@ -25,6 +26,12 @@ def run(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Gets a folder of results for each scan.")],
     backend: BackendOption = BackendName.AUTO,
     memory: MemoryOption = None,
+    serial: Annotated[
+        list[str] | None, typer.Option(metavar="TEXT", help="The part's serial number; give one for each scan.")
+    ] = None,
+    operator: Annotated[str, typer.Option(metavar="NAME", help="Who runs the inspection.")] = "",
+    order: Annotated[str, typer.Option(metavar="TEXT", help="The order that the parts belong to.")] = "",
+    customer: Annotated[str, typer.Option(metavar="NAME", help="Left out, the recipe's customer.")] = "",
 ) -> None:
     """Inspect scans, and write verdicts and reports.
 
@@ -32,7 +39,15 @@ def run(
     2 (bad input), 3 (reject), 4 (review) and 0 (accept).
     """
     from laminoscan.recipe import load_recipe
+    from laminoscan.workspace.labels import heading_from
 
+    if serial and len(serial) != len(scans):
+        raise InputError(
+            f"The counts of scans ({len(scans)}) and of serial numbers ({len(serial)}) differ. "
+            "Give --serial once for each scan, in the same order."
+        )
+    shared = {"operator": operator, "order": order, "customer": customer}
+    headings = [heading_from(shared | {"serial": number}) for number in serial or [""] * len(scans)]
     loaded = load_recipe(recipe)
 
     from laminoscan import pipeline
@@ -46,12 +61,12 @@ def run(
         pipeline.check(loaded, memory_bytes=memory)  # so that a bad recipe is named once, and not for each scan
     remember_output(out)
     statuses = []
-    for scan in scans:
+    for scan, heading in zip(scans, headings, strict=True):
         name = scan_name(scan)
         try:
             with showing_progress(name if several else "") as on_progress:
                 result = pipeline.inspect_scan(
-                    loaded, scan, out, on_progress=on_progress, backend=backend.value, memory_bytes=memory
+                    loaded, scan, out, on_progress, backend=backend.value, memory_bytes=memory, heading=heading
                 )
         except Exception as error:
             statuses.append(explain(error))

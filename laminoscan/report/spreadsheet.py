@@ -1,28 +1,69 @@
-"""The defect list as CSV.
-
-Cells hold numbers and our own words only. A user's text could become a formula, and no quoting prevents that in an
-Excel that is set to split at semicolons.
-"""
+"""The defects and the joints as CSV. Write them as `utf-8-sig`: Excel takes only that for UTF-8."""
 
 import csv
 import io
+import re
+from collections.abc import Iterable, Sequence
 
+from laminoscan.inspection.findings import Defect, Joint
 from laminoscan.report.model import Report
 
-_COLUMNS = (
+_Cell = str | int | float | None
+
+# Programs may read these by position, so a new column goes last.
+_DEFECT_COLUMNS = (
     *("id", "kind", "x_mm", "y_mm", "z_mm", "diameter_mm", "diameter_uncertainty_mm"),
-    *("extent_x_mm", "extent_y_mm", "extent_z_mm", "contrast_per_mm", "contrast_to_noise"),
+    *("extent_x_mm", "extent_y_mm", "extent_z_mm", "contrast_per_mm", "contrast_to_noise", "measured_in"),
+    *(f"{axis}_uncertainty_mm" for axis in "xyz"),
+    *(f"axis_{number}_mm" for number in "123"),
+    *(f"axis_{number}_{axis}" for number in "123" for axis in "xyz"),
+    *("depth_mm", "ligament_mm", "zone", "ignored", "joint"),
 )
+_JOINT_COLUMNS = (
+    *("name", "x_mm", "y_mm", "z_mm", "diameter_mm", "diameter_uncertainty_mm", "roundness", "offset_mm"),
+    *("void_percent", "void_uncertainty_percent", "largest_void_percent", "zone", "ignored", "verdict"),
+)
+# An Excel that splits at semicolons ignores our quotes, so for it a cell may start after any separator.
+_FORMULA_START = re.compile('(^|[;,])(?=[\\s"]*[-+=@\uff0d\uff0b\uff1d\uff20])')
 
 
 def defects_csv(report: Report) -> str:
+    return _table(_DEFECT_COLUMNS, map(_defect_row, report.defects))
+
+
+def joints_csv(report: Report) -> str:
+    return _table(_JOINT_COLUMNS, map(_joint_row, report.joints))
+
+
+def _defect_row(defect: Defect) -> Sequence[_Cell]:
+    unknown = (None, None, None)
+    return (
+        *(defect.id, defect.kind, *defect.centre_mm, defect.diameter_mm, defect.diameter_uncertainty_mm),
+        *(*defect.extent_mm, defect.contrast_per_mm, defect.contrast_to_noise, defect.measured_in),
+        *(defect.centre_uncertainty_mm or unknown),
+        *(defect.axes_mm or unknown),
+        *(part for direction in defect.orientation or (unknown,) * 3 for part in direction),
+        *(defect.depth_mm, defect.ligament_mm, defect.zone, defect.ignored, defect.joint),
+    )
+
+
+def _joint_row(joint: Joint) -> Sequence[_Cell]:
+    return (joint.name, *joint.centre_mm, *(getattr(joint, column) for column in _JOINT_COLUMNS[4:]))
+
+
+def _table(columns: Sequence[str], rows: Iterable[Sequence[_Cell]]) -> str:
     text = io.StringIO()
     table = csv.writer(text, dialect="excel")
-    table.writerow(_COLUMNS)
-    for defect in report.defects:
-        numbers = (
-            *(*defect.centre_mm, defect.diameter_mm, defect.diameter_uncertainty_mm),
-            *(*defect.extent_mm, defect.contrast_per_mm, defect.contrast_to_noise),
-        )
-        table.writerow([defect.id, defect.kind, *(f"{number + 0.0:.7g}" for number in numbers)])
+    table.writerow(columns)
+    table.writerows(map(_cell_text, row) for row in rows)
     return text.getvalue()
+
+
+def _cell_text(cell: _Cell) -> str:
+    if isinstance(cell, str):
+        return _FORMULA_START.sub(r"\1'", "".join(each if each.isprintable() else " " for each in cell))
+    if isinstance(cell, bool):
+        return "TRUE" if cell else "FALSE"
+    if isinstance(cell, float):
+        return f"{cell + 0.0:.7g}"
+    return "" if cell is None else str(cell)

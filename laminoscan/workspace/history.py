@@ -38,11 +38,14 @@ class ResultEntry:
     revision: str = ""
     reasons: tuple[str, ...] = ()
     decisions: Decisions = Decisions()  # noqa: RUF009
+    serial: str = ""
+    order: str = ""
+    operator: str = ""
 
 
 @dataclass(frozen=True)
 class Filter:
-    words: str = ""  # each must be in the part, the recipe, the folder's name, the date or the signer
+    words: str = ""  # each must be in the part, serial, order, recipe, folder's name, date, operator or signer
     days: int | None = None  # 1 is today
     verdict: str | None = None  # automatic or signed, or "broken"
     signed: bool | None = None
@@ -80,8 +83,8 @@ def results_in(folder: Path) -> list[ResultEntry]:
 
 def _has_words(entry: ResultEntry, words: list[str]) -> bool:
     signature = entry.decisions.signature
-    texts = entry.part, entry.recipe, entry.folder.name, entry.created.isoformat(" ")[:16]
-    text = " ".join((*texts, signature.name if signature else "")).casefold()
+    texts = entry.part, entry.serial, entry.order, entry.operator, entry.recipe, entry.folder.name
+    text = " ".join((*texts, entry.created.isoformat(" ")[:16], signature.name if signature else "")).casefold()
     return all(word in text for word in words)
 
 
@@ -164,6 +167,9 @@ def _read_entry(folder: Path, changed_s: int) -> ResultEntry:
             defects=len(report.defects),
             revision=str((report.revision or {}).get("label", "")),
             reasons=reasons,
+            serial=report.heading.serial,
+            order=report.heading.order,
+            operator=report.heading.operator,
         )
         decisions = read_decisions(folder, report)
     except InputError as error:

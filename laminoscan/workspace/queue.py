@@ -37,6 +37,8 @@ class Job:
     subject: str  # what it is done with, such as a recipe's name
     work: "Callable[[OnProgress], Outcome]"
     stages: Mapping[str, float] = field(default_factory=dict)  # each one's usual share of the time, in order
+    labels: Mapping[str, str] = field(default_factory=dict)  # for its report, such as the serial number
+    takes_labels: bool = False
     state: State = "waiting"
     stage: str = "Starting"
     fraction: float = 0.0
@@ -93,6 +95,13 @@ class Queue:
                     job.state = "cancelled"
                 elif job.state == "running":
                     job.cancelling = True
+
+    def relabel(self, job: Job, labels: Mapping[str, str]) -> bool:
+        """False if it is too late."""
+        with self._lock:
+            if job.state == "waiting":
+                job.labels = labels
+            return job.state == "waiting"
 
     def forget_finished(self) -> None:
         with self._lock:

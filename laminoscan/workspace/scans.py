@@ -1,6 +1,7 @@
 """Finding scans by their files' names, and inspecting one as a job."""
 
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -89,15 +90,31 @@ def _views_in_file(path: Path) -> int:
     return 0
 
 
-def inspection(loaded: "LoadedRecipe", scan: Path, results: Path) -> Job:
+def inspection(loaded: "LoadedRecipe", scan: Path, results: Path, labels: Mapping[str, str] | None = None) -> Job:
     """The recipe is the one loaded now, so an edit does not change what is in the queue."""
 
     def work(on_progress: "OnProgress") -> Outcome:
         from laminoscan.pipeline import inspect_scan
+        from laminoscan.workspace.labels import heading_from
 
-        return outcome_of(inspect_scan(loaded, scan, results, on_progress))
+        return outcome_of(inspect_scan(loaded, scan, results, on_progress, heading=heading_from(job.labels)))
 
-    return Job(scan.name, loaded.recipe.name, work, INSPECTION_STAGES)
+    job = Job(scan.name, loaded.recipe.name, work, INSPECTION_STAGES, labels or {}, takes_labels=True)
+    return job
+
+
+def referencing(recipe: Path, scans: list[Path], out_file: Path) -> Job:
+    """Make a reference from the scans of sound parts."""
+
+    def work(on_progress: "OnProgress") -> Outcome:
+        from laminoscan.pipeline import make_reference
+        from laminoscan.recipe import load_recipe
+
+        warnings = make_reference(load_recipe(recipe), scans, out_file, on_progress)
+        details = (*warnings, f"From {', '.join(scan.name for scan in scans)}", f"In {out_file}")
+        return Outcome("Made, with warnings" if warnings else "Reference made", details=details)
+
+    return Job(out_file.name, f"Reference for {recipe.stem}", work)
 
 
 def outcome_of(result: "Result") -> Outcome:

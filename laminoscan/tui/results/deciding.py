@@ -18,11 +18,13 @@ from laminoscan.report.decisions import (
     record_signature,
 )
 from laminoscan.tui.pages import Place
+from laminoscan.tui.results.export_dialog import FILE, ExportDialog
 from laminoscan.tui.widgets.dialogs import Ask, Choose
+from laminoscan.workspace.exporting import FORMS, export_as, form_of, free_name
 
 _P = ParamSpec("_P")
 _Step = Callable[Concatenate[Place, _P], Awaitable[bool]]
-_NAME, _REASON, _FILE = "Your name", "Reason", "File or folder"
+_NAME, _REASON = "Your name", "Reason"
 _MOST_REASONS = 3
 
 
@@ -91,16 +93,16 @@ async def sign(place: Place, result_folder: Path) -> bool:
 @_reporting_problems
 async def export(place: Place, result_folder: Path) -> bool:
     report, decisions = await asyncio.to_thread(_read, result_folder)
-    written = await asyncio.to_thread(_suggestion, place.folder, result_folder)
-    text = f"One page, to mail or print. {_standing(decisions)}"
+    suggestions = await asyncio.to_thread(_suggestions, place.folder, result_folder)
+    form, written, text = "html", suggestions["html"], _standing(decisions)
     while True:
-        answer = await place.app.push_screen_wait(Ask(f"Export {report.scan.name}", {_FILE: written}, "Export", text))
-        if answer is None:
+        dialog = ExportDialog(f"Export {report.scan.name}", text, suggestions, form, written)
+        if (answer := await place.app.push_screen_wait(dialog)) is None:
             return False
-        written = answer[_FILE]
-        slow = place.set_timer(0.5, lambda: place.app.notify("Drawing the report...", timeout=3))
+        form, written = dialog.form, answer[FILE]
+        slow = place.set_timer(0.5, lambda: place.app.notify("Exporting...", timeout=3))
         try:
-            path = await asyncio.to_thread(_export, result_folder, place.folder, written)
+            path = await asyncio.to_thread(_export, result_folder, place.folder, form, written)
         except (InputError, OSError) as error:
             text = f"Nothing was exported. {error}"
         else:
@@ -149,27 +151,25 @@ def _standing(decisions: Decisions) -> str:
     return f"It was {decisions.signature.word}, by {decisions.signature.name}."
 
 
-def _suggestion(folder: Path, result_folder: Path) -> str:
-    from laminoscan.report.export import export_name
-
+def _suggestions(folder: Path, result_folder: Path) -> dict[str, str]:
     last = preference("export-folder")
     known = isinstance(last, dict) and last.get("from") == str(folder) and Path(str(last.get("to"))).is_dir()
-    path = export_name(result_folder, Path(last["to"]) if known else folder / "exports")
-    return str(path.relative_to(folder) if path.is_relative_to(folder) else path)
+    paths = {form: free_name(result_folder, Path(last["to"]) if known else folder / "exports", form) for form in FORMS}
+    return {
+        form: str(path.relative_to(folder) if path.is_relative_to(folder) else path) for form, path in paths.items()
+    }
 
 
-def _export(result_folder: Path, folder: Path, written: str) -> Path:
-    from laminoscan.report.export import export_name, export_report
-
+def _export(result_folder: Path, folder: Path, form: str, written: str) -> Path:
     written = written.strip('"')  # as Windows copies a path
     try:
         place = folder / Path(written).expanduser()
     except RuntimeError:
         place = folder / written
     if written.endswith(("/", "\\")):
-        place = export_name(result_folder, place)
+        place = free_name(result_folder, place, form)
     elif not place.suffix and not place.is_dir():
-        place = place.with_suffix(".html")
-    path = export_report(result_folder, place)
+        place = place.with_suffix(FORMS[form].suffix)
+    path = export_as(form_of(place) if form == "html" else form, result_folder, place)
     remember("export-folder", {"from": str(folder), "to": str(path.parent)})
     return path

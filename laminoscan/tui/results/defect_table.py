@@ -1,6 +1,8 @@
 """A result's defects, and what was decided about each."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 from rich.text import Text
@@ -10,10 +12,12 @@ from textual.widgets import DataTable
 
 from laminoscan.inspection.findings import Defect
 from laminoscan.report.decisions import Decisions
-from laminoscan.report.units import figure_text
+from laminoscan.report.units import LengthUnit, figure_text
+from laminoscan.tui.results.verdicts import one_line
 from laminoscan.tui.results.viewpoint import Viewpoint
 
 _DECISION = "Decision"
+_FURTHER = {"Joint": "joint", "Depth": "depth_mm", "Ligament": "ligament_mm", "Zone": "zone"}
 
 
 class DefectTable(DataTable[Text]):
@@ -39,6 +43,13 @@ class DefectTable(DataTable[Text]):
             "z": lambda defect: defect.centre_mm[2],
             "CNR": lambda defect: defect.contrast_to_noise,
         }
+        # Only those that this mode of inspection fills.
+        self._further = {
+            name: key
+            for name, key in _FURTHER.items()
+            if any(getattr(each, key) is not None for each in self.defects.values())
+        }
+        self._orders |= {name: partial(_unknown_last, key) for name, key in self._further.items()}
         self._order, self._reverse = "#", False
 
     def on_mount(self) -> None:
@@ -54,9 +65,15 @@ class DefectTable(DataTable[Text]):
                 Text(" –"),
                 *_numbers(*map(unit.number, defect.centre_mm)),
                 *_numbers(figure_text(defect.contrast_to_noise, 2)),
+                *(self._cell(getattr(defect, field)) for field in self._further.values()),
                 key=key,
             )
         self._label()
+
+    def _cell(self, value: str | float | None) -> Text:
+        return _numbers(
+            "–" if value is None else one_line(value).plain if isinstance(value, str) else self._unit.number(value)
+        )[0]
 
     def show_decisions(self, decisions: Decisions) -> None:
         words = {number: each.word for number, each in decisions.defects.items() if str(number) in self.defects}
@@ -88,6 +105,29 @@ class DefectTable(DataTable[Text]):
     def _label(self) -> None:
         self.border_title = Content(f"Defects: {len(self._words)} of {len(self.defects)} decided")
         self.border_subtitle = Content(f"o sorts: {self._order} {'▼' if self._reverse else '▲'}")
+
+
+def figures_text(defect: Defect, unit: LengthUnit) -> str:
+    """What the table has no room for, or nothing if the report holds no more."""
+    parts = [f"joint {defect.joint}"] if defect.joint else []
+    if defect.zone:
+        parts.append(f"zone {defect.zone}{' (ignored)' if defect.ignored else ''}")
+    if defect.axes_mm:
+        parts.append(f"axes {' × '.join(map(unit.number, defect.axes_mm))}")
+    if defect.orientation:
+        parts.append(f"long axis {math.degrees(math.asin(min(abs(defect.orientation[0][2]), 1))):.0f}° to the plate")
+    for word, length_mm in (("depth", defect.depth_mm), ("ligament", defect.ligament_mm)):
+        if length_mm is not None:
+            parts.append(f"{word} {unit.number(length_mm)}")
+    if defect.centre_uncertainty_mm:
+        parts.append(f"centre ± {', '.join(map(unit.above_zero, defect.centre_uncertainty_mm))}")
+    text = f"#{defect.id}, in {unit.symbol} from the {defect.measured_in}: {' · '.join(parts)}"
+    return one_line(text).plain if parts else ""
+
+
+def _unknown_last(key: str, defect: Defect) -> tuple[bool, Any]:
+    value = getattr(defect, key)
+    return value is None, value
 
 
 def _numbers(*texts: str) -> list[Text]:

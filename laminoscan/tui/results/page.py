@@ -38,10 +38,11 @@ class ResultsPage(Page):
 # Results
 Every result under this folder, and those that `laminoscan run` wrote elsewhere. New ones appear by themselves.
 
-**Enter** opens a result, to look at its defects and confirm or dismiss them. **s** signs it, and **x** exports a page
-to hand over. What you decide is stored beside the automatic verdict, and never changes it.
+**Enter** opens a result, to look at its defects and confirm or dismiss them. **s** signs it, and **x** exports its report
+or volume. What you decide is stored beside the automatic verdict, and never changes it.
 
-The search looks at the part, the recipe, the signer and the date: `weld 2026-03` finds the welds of that March.
+The search looks at the part, serial number, order, recipe, operator, signer and date:
+`weld 2026-03` finds the welds of that March.
 **d**, **v** and **u** step through the filters beside it.
 
 **against** marks a signature that goes against the automatic verdict. A signature is **stale** if a defect was decided
@@ -49,8 +50,8 @@ after it: sign again.
 """
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("s", "sign", "Sign", tooltip="Sign the result as accept or reject"),
-        Binding("x", "export", "Export", tooltip="Write the report with its decisions and signature"),
-        Binding("slash", "search", "Search", tooltip="Find a part, a recipe, a signer or a date"),
+        Binding("x", "export", "Export", tooltip="Write the report as HTML or PDF, or the volume"),
+        Binding("slash", "search", "Search", tooltip="Find a part, a serial, a recipe, a signer or a date"),
         Binding("d", "cycle('days')", "Date", show=False, tooltip="Show only recent results"),
         Binding("v", "cycle('verdict')", "Verdict", show=False, tooltip="Show only one verdict, automatic or signed"),
         Binding("u", "cycle('signed')", "Unsigned", tooltip="Show only unsigned results, or only signed ones"),
@@ -67,7 +68,7 @@ after it: sign again.
 
     def compose(self) -> ComposeResult:
         with Horizontal(id="filters"):
-            yield Input(placeholder="/ part, recipe or date", compact=True)
+            yield Input(placeholder="/ part, serial or date", compact=True)
             for name, (prompt, options) in _CHOICES.items():
                 yield Select(options, prompt=prompt, id=name, compact=True)
         with Vertical(id="history"):
@@ -204,7 +205,7 @@ after it: sign again.
         for entry in self._shown[self._table.row_count : up_to]:
             cells = {
                 "When": Text(f"{entry.created:%Y-%m-%d %H:%M}"),
-                "Part": one_line(entry.part),
+                "Part": one_line(f"{entry.serial} · {entry.part}" if entry.serial else entry.part),
                 "Recipe": one_line(entry.recipe),
                 "Verdict": verdict_text(entry.verdict),
                 "Defects": Text(str(entry.defects) if entry.verdict else "", justify="right"),

@@ -8,7 +8,7 @@ from textual.widgets import Static
 from laminoscan.report.decisions import Decisions
 from laminoscan.report.model import Report
 from laminoscan.report.units import length_text
-from laminoscan.tui.results.verdicts import signature_text, toned, verdict_text
+from laminoscan.tui.results.verdicts import labels_text, one_line, signature_text, toned, verdict_text
 
 
 class VerdictPanel(VerticalGroup):
@@ -21,7 +21,8 @@ class VerdictPanel(VerticalGroup):
     def show(self, report: Report, decisions: Decisions | str) -> None:
         """`decisions` may be the reason why they cannot be read."""
         about = f" · {report.recipe.get('name', '')} · {report.created:%Y-%m-%d %H:%M}"
-        heading = Text.assemble(verdict_text(report.verdict), "  ", (report.scan.name, "bold"), about)
+        serial = one_line(f" · {report.heading.serial}" if report.heading.serial else "")
+        heading = Text.assemble(verdict_text(report.verdict), "  ", (report.scan.name, "bold"), serial, about)
         self.query_one("#verdict", Static).update(heading)
         lines = [Text(f"• {reason}") for reason in report.reasons]
         if isinstance(decisions, str):
@@ -37,4 +38,6 @@ class VerdictPanel(VerticalGroup):
         smallest_mm = report.smallest_visible_mm
         sight = "No pore would show" if smallest_mm is None else f"Smallest visible pore {length_text(smallest_mm)}"
         lines.append(Text(f"{sight}; {report.uninspected_percent:.3g} % not inspected", "dim"))
+        if labels := labels_text(order=report.heading.order, operator=report.heading.operator):
+            lines.append(Text(one_line(labels).plain, "dim"))
         self.query_one("#reasons Static", Static).update(Text("\n").join(lines))

@@ -45,11 +45,18 @@ def summary_text(entry: "ResultEntry", folder: Path) -> Text:
     if entry.verdict:
         recipe = one_line(", ".join(filter(None, (entry.recipe, entry.revision))))
         lines.append(Text.assemble("Automatic verdict ", verdict_text(entry.verdict), "  ", recipe))
+    if labels := labels_text(entry.serial, entry.order, entry.operator):
+        lines.append(one_line(labels))
     lines += [one_line(f"• {reason}") for reason in entry.reasons]
     for number, decision in sorted(entry.decisions.defects.items()):
         lines.append(one_line(f"Defect {number} {decision.word} by {decision.name}: {decision.reason}"))
     where = entry.folder.relative_to(folder) if entry.folder.is_relative_to(folder) else entry.folder
     return Text("\n").join([*lines, Text(one_line(f"In {where}").plain, "dim")])
+
+
+def labels_text(serial: str = "", order: str = "", operator: str = "") -> str:
+    labels = {"Serial": serial, "Order": order, "Operator": operator}
+    return " · ".join(f"{word} {text}" for word, text in labels.items() if text)
 
 
 def one_line(text: str) -> Text:

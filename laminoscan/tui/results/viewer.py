@@ -18,12 +18,14 @@ from laminoscan.report.decisions import Decisions, read_decisions
 from laminoscan.report.model import read_report
 from laminoscan.tui.pages import Task
 from laminoscan.tui.results import deciding
-from laminoscan.tui.results.defect_table import DefectTable
+from laminoscan.tui.results.defect_table import DefectTable, figures_text
+from laminoscan.tui.results.joints import JointsScreen
 from laminoscan.tui.results.slice_pane import SlicePane
 from laminoscan.tui.results.verdict_panel import VerdictPanel
 from laminoscan.tui.results.viewpoint import Viewpoint
 from laminoscan.tui.widgets.dialogs import Ask
 from laminoscan.volume.slices import PLANES, Slices
+from laminoscan.workspace.balls import joints_of
 
 _HELP = """\
 # A result
@@ -36,6 +38,8 @@ through the depth too. Where a pixel holds many voxels, it shows any one of them
 With the mouse: point to read a value, click to place the cursor or choose a defect, double-click to enlarge, drag to
 pan, and drag with the right button for the window. The wheel steps through the slices, and zooms with ctrl.
 Click a heading to sort. CNR is contrast over noise.
+
+Under the slices stand the chosen defect's further figures. For a board, **g** shows the joints and the ball map.
 
 Decisions and signatures are stored beside the automatic verdict, and never change it.
 """
@@ -73,8 +77,9 @@ class ResultViewer(Task):
         _key("c", "decide(True)", "Confirm", "Record that the chosen defect is real", True),
         _key("d", "decide(False)", "Dismiss", "Record that the chosen defect is none", True),
         _key("s", "sign", "Sign", "Accept or reject the part, by name", True),
-        _key("x", "export", "Export", "Write the report with its decisions", True),
+        _key("x", "export", "Export", "Write the report as HTML or PDF, or the volume", True),
         _key("e", "enlarge", "Enlarge", "Fill the screen with one slice, or show all three", True),
+        _key("g", "joints", "Joints", "The table of joints, and the ball map", True),
         _key("j", "next_defect(1)", "Next defect", "Also while a slice is enlarged"),
         _key("k", "next_defect(-1)", "Previous defect", "Also while a slice is enlarged"),
         _key("v", "next_view", "Next view", "Go to the x-y, x-z or y-z slice"),
@@ -110,6 +115,7 @@ class ResultViewer(Task):
         with Horizontal(id="body"):
             yield Container(id="slices")
             yield Static("Opening…", id="notice", markup=False)
+        yield Static(id="figures", markup=False)
         yield Static(id="readout", markup=False)
         yield Static(_tool_bar(), id="tools")
         yield Footer(compact=True, show_command_palette=False)
@@ -123,6 +129,8 @@ class ResultViewer(Task):
             return self._slices is not None
         if action in _ON_DEFECTS:
             return self._table is not None
+        if action == "joints":
+            return self._decisions is not None and bool(self.view.report.joints)
         return action not in ("sign", "export") or self._decisions is not None
 
     @work
@@ -210,7 +218,26 @@ class ResultViewer(Task):
             self.view.select(defect)
         if isinstance(event, DataTable.RowSelected):
             self.view.close_up()
+        self._show_figures()
         self._redraw()
+
+    def _show_figures(self) -> None:
+        figures = self.query_one("#figures", Static)
+        figures.update(text := figures_text(self.view.selected, self.view.unit) if self.view.selected else "")
+        if text:  # and it stays, so that the slices do not jump from one defect to the next
+            self.add_class("-figured")
+
+    @work
+    async def action_joints(self) -> None:
+        if name := await self.app.push_screen_wait(JointsScreen(self.view.report, self.view.unit)):
+            report = self.view.report
+            if self._table and (defect := next((each for each in report.defects if name in joints_of(each)), None)):
+                self._table.go_to(defect)
+                self.view.select(defect)
+            else:
+                self.view.look_at(next(joint.centre_mm for joint in report.joints if joint.name == name))
+            self._show_figures()
+            self._redraw()
 
     def on_slice_pane_picked(self, event: SlicePane.Picked) -> None:
         if self._table:

@@ -54,6 +54,12 @@ class Viewpoint:
         self.put_cursor(defect.centre_mm)
         self.middle_mm = self.cursor_mm.copy()
 
+    def look_at(self, point_mm: ArrayLike) -> None:
+        """At a place that is no defect."""
+        self.selected = None
+        self.put_cursor(point_mm)
+        self.middle_mm = self.cursor_mm.copy()
+
     def put_cursor(self, point_mm: ArrayLike) -> None:
         self.cursor_mm, self.pointer_mm = self.snapped(point_mm), None
 

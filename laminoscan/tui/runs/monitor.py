@@ -5,6 +5,7 @@ from textual.containers import Container, VerticalScroll
 from textual.content import Content
 from textual.widgets import Label, ProgressBar, Sparkline
 
+from laminoscan.tui.results.verdicts import labels_text
 from laminoscan.tui.widgets.picture import Picture, to_grey
 from laminoscan.workspace.queue import Job
 
@@ -32,6 +33,7 @@ class Monitor(Container):
 
     def show(self, job: Job) -> None:
         state, story = _told(job)
+        story = "\n".join(filter(None, (labels_text(**job.labels), story)))
         residuals, live_slice = job.residuals, job.live_slice
         if (shown := (job, state, story, job.fraction, len(residuals))) != self._shown:
             self._shown = shown

@@ -13,20 +13,28 @@ from textual.widgets import Label, Select
 
 from laminoscan.ground.state import preference, remember
 from laminoscan.tui.pages import Page
+from laminoscan.tui.results.verdicts import labels_text
 from laminoscan.tui.runs.calibration import CalibrationScreen
 from laminoscan.tui.runs.film import Film
 from laminoscan.tui.runs.jobs import JobTable
 from laminoscan.tui.runs.monitor import Monitor, duration
 from laminoscan.tui.runs.preview import PreviewScreen
+from laminoscan.tui.runs.questions import ask_labels, ask_reference
 from laminoscan.tui.runs.scans import ScanList
 from laminoscan.tui.widgets.dialogs import Choose
 from laminoscan.workspace.catalogue import recipes_in
 from laminoscan.workspace.queue import Job, Outcome, Queue, cause_of
-from laminoscan.workspace.scans import INSPECTION_STAGES, inspection, outcome_of, scans_in
+from laminoscan.workspace.scans import INSPECTION_STAGES, inspection, outcome_of, referencing, scans_in
 
 if TYPE_CHECKING:
     from laminoscan.ground.progress import OnProgress
     from laminoscan.recipe import LoadedRecipe
+
+_DEMOS = {
+    "Pores": ("pores", "an aluminium plate with pores and an inclusion"),
+    "Solder joints": ("solder-joints", "a board with faulty balls"),
+    "Reference": ("reference", "that board against a sound one"),
+}
 
 
 class RunsPage(Page):
@@ -34,13 +42,20 @@ class RunsPage(Page):
 # Runs
 Choose a recipe, tick scans with space, and press enter. The scans under your folder are
 listed, and **b** finds others. They run one after another while you work on, and a failure stops no other.
-Each result goes to `results` in your folder. Tab moves between the recipe, the scans and the queue."""
+Each result goes to `results` in your folder. Tab moves between the recipe, the scans and the queue.
+
+**s** asks for serial numbers, the operator and the order, and then runs the scans; in the queue, it changes those of a
+job that waits. The operator and the order stand under the queue, and hold for later runs until you change them.
+
+**m** makes a reference from the ticked scans, which must be of sound parts. **d** runs a demo."""
     BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("s", "label", "Serial", tooltip="Give serial numbers, the operator and the order, and run"),
         Binding("v", "look('views')", "Views", tooltip="Page through this scan's views"),
         Binding("p", "look('preview')", "Preview", tooltip="A quick, coarse reconstruction, to set the volume by"),
-        Binding("k", "look('calibration')", "Calibrate", tooltip="Find the scanner's misalignment from this scan"),
+        Binding("k", "look('calibration')", "Calibrate", show=False, tooltip="Find the scanner's misalignment"),
         Binding("b", "browse", "Browse", tooltip="Add the scans of another folder"),
-        Binding("d", "demo", "Demo", tooltip="Simulate a flawed plate, and inspect it"),
+        Binding("m", "reference", "Make a reference", show=False, tooltip="From the ticked scans of sound parts"),
+        Binding("d", "demo", "Demo", tooltip="Simulate a flawed plate or board, and inspect it"),
         Binding("x", "cancel", "Cancel", tooltip="Cancel the job under the queue's cursor"),
         Binding("X", "cancel_all", "Cancel all", show=False, tooltip="Cancel the running job and all that wait"),
         Binding("c", "clear", "Clear finished", show=False, tooltip="Take ended jobs off the list; results stay"),
@@ -58,6 +73,7 @@ Each result goes to `results` in your folder. Tab moves between the recipe, the 
         self._watched: list[Job] = []  # those whose end is not announced yet
         self._running_job: Job | None = None
         self._activity = ""
+        self._shared_labels = {"operator": "", "order": ""}
         self._listing = asyncio.Lock()
 
     def compose(self) -> ComposeResult:
@@ -75,6 +91,7 @@ Each result goes to `results` in your folder. Tab moves between the recipe, the 
                 yield self._table
                 yield Label(
                     "Nothing is queued.\n\nChoose a recipe, tick scans with space, and press enter.\n\n"
+                    "s adds serial numbers, k calibrates, and m makes a reference.\n\n"
                     "No scan at hand? Press d for a demo.",
                     classes="hint",
                 )
@@ -108,20 +125,26 @@ Each result goes to `results` in your folder. Tab moves between the recipe, the 
         await self._list(recipe=recipe and recipe.absolute())
         (self._select if self._select.is_blank() else self._scans).focus()
 
-    def run_demo(self) -> None:
-        folder = self.folder
+    @work
+    async def run_demo(self) -> None:
+        question = Choose(
+            "Which demo?", "\n".join(f"{label}: {words}." for label, (_, words) in _DEMOS.items()), *_DEMOS
+        )
+        if not (choice := await self.app.push_screen_wait(question)):
+            return
+        folder, (mode, _) = self.folder, _DEMOS[choice]
 
         def demonstrate(on_progress: "OnProgress") -> Outcome:
             from laminoscan.demo import free_folder, run_demo
 
-            return outcome_of(run_demo(free_folder(folder), on_progress, folder / "results"))
+            return outcome_of(run_demo(free_folder(folder), on_progress, folder / "results", mode))
 
-        self._add([Job("Demo", "Simulated aluminium plate", demonstrate, {"Simulating": 0.6, **INSPECTION_STAGES})])
+        self._add([Job("Demo", f"{choice}, simulated", demonstrate, {"Simulating": 0.6, **INSPECTION_STAGES})])
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
         if action in ("cancel", "cancel_all"):
             return bool(self.queue.unfinished)
-        return action != "look" or self._scans.option_count > 0
+        return action not in ("look", "label", "reference") or self._scans.option_count > 0
 
     def action_demo(self) -> None:
         self.run_demo()
@@ -136,6 +159,35 @@ Each result goes to `results` in your folder. Tab moves between the recipe, the 
         if (scan := self._scans.current) and (recipe := self._recipe()):
             screens = {"views": Film, "preview": PreviewScreen, "calibration": CalibrationScreen}
             self.app.push_screen(screens[how](recipe, scan))
+
+    @work
+    async def action_label(self) -> None:
+        if self._table.has_focus and (job := self._table.current):
+            await self._relabel(job)
+        elif (scans := self._scans.chosen) and (recipe := self._recipe()):
+            labels = await ask_labels(self, [scan.name for scan in scans], self._shared_labels, "Run")
+            if labels:
+                self._shared_labels = {key: labels[0][key] for key in self._shared_labels}
+                self.query_one("#queue").border_subtitle = Content(labels_text(**self._shared_labels))
+                self._queue_scans(recipe, scans, labels)
+
+    async def _relabel(self, job: Job) -> None:
+        if job.state != "waiting" or not job.takes_labels:
+            self.notify("Only a scan that waits can be changed. Press n for the scans, and then s.")
+        elif (labels := await ask_labels(self, [job.name], job.labels, "Set")) and not self.queue.relabel(
+            job, labels[0]
+        ):
+            self.report_problem(f"{job.name} started meanwhile, so nothing was changed. Run it again with s.")
+
+    @work
+    async def action_reference(self) -> None:
+        if (
+            (scans := self._scans.chosen)
+            and (recipe := self._recipe())
+            and (path := await ask_reference(self, recipe, scans))
+        ):
+            self._scans.deselect_all()
+            self._add([referencing(recipe, scans, path)])
 
     def action_cancel(self) -> None:
         if (job := self._table.current) and job.unfinished:
@@ -181,7 +233,7 @@ Each result goes to `results` in your folder. Tab moves between the recipe, the 
     @on(ScanList.Chosen)
     def _scans_chosen(self) -> None:
         if (scans := self._scans.chosen) and (recipe := self._recipe()):
-            self._queue_scans(recipe, scans)
+            self._queue_scans(recipe, scans, [self._shared_labels] * len(scans))
 
     @on(JobTable.RowHighlighted)
     def _job_highlighted(self) -> None:
@@ -201,7 +253,7 @@ Each result goes to `results` in your folder. Tab moves between the recipe, the 
         return self._select.selection
 
     @work
-    async def _queue_scans(self, recipe: Path, scans: list[Path]) -> None:
+    async def _queue_scans(self, recipe: Path, scans: list[Path], labels: list[dict[str, str]]) -> None:
         self._table.focus()  # so that a second enter does not queue them again
         try:
             loaded = await asyncio.to_thread(_load, recipe)
@@ -210,7 +262,8 @@ Each result goes to `results` in your folder. Tab moves between the recipe, the 
             self._scans.focus()
         else:
             self._scans.deselect_all()
-            self._add([inspection(loaded, scan, self.folder / "results") for scan in scans])
+            results = self.folder / "results"
+            self._add([inspection(loaded, scan, results, own) for scan, own in zip(scans, labels, strict=True)])
 
     def _add(self, jobs: list[Job]) -> None:
         idle = not self.queue.unfinished

@@ -59,6 +59,7 @@ class Ask(ModalScreen[dict[str, str] | None]):
             yield Label(self._heading, classes="heading", markup=False)
             if self._text:
                 yield Label(self._text, markup=False)
+            yield from self.above_fields()
             for label, value in self._fields.items():
                 yield Label(label, classes="hint", markup=False)
                 yield Input(value, name=label, compact=True)
@@ -66,6 +67,10 @@ class Ask(ModalScreen[dict[str, str] | None]):
             with Horizontal(classes="buttons"):
                 yield Button(self._action, name="done", variant="primary", compact=True)
                 yield Button("Cancel", compact=True)
+
+    def above_fields(self) -> ComposeResult:
+        """For a subclass that asks more than text."""
+        return ()
 
     def action_next_field(self) -> None:
         if not isinstance(self.focused, Input):

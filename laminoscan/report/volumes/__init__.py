@@ -1,0 +1,1 @@
+"""A result's volume in the formats of other programs."""

@@ -1,0 +1,137 @@
+"""The volume as a DICONDE series: one CT image for each slice, with the indications whose centres lie in it."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import closing
+from copy import deepcopy
+from pathlib import Path
+
+import numpy as np
+from pydicom import Dataset, FileMetaDataset
+from pydicom.uid import CTImageStorage, ExplicitVRLittleEndian, generate_uid
+from pydicom.valuerep import format_number_as_ds
+
+from laminoscan import __version__
+from laminoscan.errors import InputError
+from laminoscan.ground.arrays import Float32s
+from laminoscan.ground.atomic import new_folder
+from laminoscan.inspection.findings import Defect
+from laminoscan.report.decisions import Decisions, read_decisions
+from laminoscan.report.model import Report, read_report
+from laminoscan.report.volumes.indications import evaluations
+from laminoscan.report.volumes.stored import slices_of
+from laminoscan.report.volumes.texts import fitted
+from laminoscan.volume import Grid
+
+_MOST_PIXELS_A_SIDE = 65535
+_FULL_SCALE = 32767
+_NO_VALUE = -32768
+# A CT image must have these, even where they are unknown.
+_EMPTY = ("PatientBirthDate", "PatientSex", "PatientPosition", "PositionReferenceIndicator", "KVP", "AcquisitionNumber")
+
+
+def export_diconde(result_folder: Path, path: Path) -> Path:
+    """Write a new folder, and give its path."""
+    report = read_report(result_folder)
+    decisions = read_decisions(result_folder, report)
+    grid = Grid(report.grid.shape, report.grid.voxel_mm, report.grid.centre_mm)
+    if os.path.lexists(path):
+        raise InputError(f"{path}: already exists, and is never overwritten. Choose another name, or move it away.")
+    if max(grid.shape[1:]) > _MOST_PIXELS_A_SIDE:
+        raise InputError(f"{result_folder}: DICONDE holds {_MOST_PIXELS_A_SIDE} pixels a side. Export it as TIFF.")
+    by_slice: dict[int, list[Defect]] = defaultdict(list)
+    for defect in report.defects:
+        by_slice[min(max(round(float(grid.index(defect.centre_mm)[0])), 0), grid.shape[0] - 1)].append(defect)
+    with new_folder(path.parent, path.name) as folder, closing(slices_of(result_folder, report)) as slices:
+        step_per_mm = _step_per_mm(slices_of(result_folder, report))
+        series = _component_and_study(report, decisions)
+        series.update(_series(report, grid, step_per_mm))
+        for index, values in enumerate(slices):
+            image = _image(series, grid, index, values / step_per_mm)
+            if defects := by_slice.get(index):
+                image.EvaluatorSequence = evaluations(report, decisions, defects, grid)
+            image.save_as(folder.temporary / f"{index + 1:05}.dcm", enforce_file_format=True)
+        if read_decisions(result_folder, report) != decisions:
+            raise InputError(f"{result_folder}: someone decided or signed meanwhile. Export it again.")
+    return folder.final
+
+
+def _step_per_mm(slices: Iterable[Float32s]) -> float:
+    """The attenuation of one grey level, such that nothing is clipped."""
+    largest = max(float(np.max(abs(values), initial=0, where=np.isfinite(values))) for values in slices)
+    return float(f"{(largest or 1) / _FULL_SCALE:.8g}")
+
+
+def _component_and_study(report: Report, decisions: Decisions) -> Dataset:
+    """DICONDE gives the medical tags new meanings."""
+    heading, scanned = report.heading, report.scan.date or report.created
+    study = Dataset()
+    study.SpecificCharacterSet = "ISO_IR 192"  # UTF-8
+    study.PatientName = fitted(report.scan.name, "PN")  # the component's name
+    study.PatientID = fitted(heading.serial, "LO")  # and its number
+    study.ReferringPhysicianName = fitted(heading.customer, "PN")  # and its owner
+    study.AccessionNumber = fitted(heading.order, "SH")
+    study.OperatorsName = fitted(heading.operator, "PN")
+    study.StudyInstanceUID = generate_uid(entropy_srcs=[report.id, "study"])
+    study.FrameOfReferenceUID = generate_uid(entropy_srcs=[report.id, "part frame"])
+    study.StudyID = fitted(report.id[:15], "SH")
+    study.StudyDescription = fitted(str(report.recipe.get("name", "")), "LO")
+    scanned = scanned.astimezone(report.created.tzinfo)
+    study.StudyDate, study.StudyTime = f"{scanned:%Y%m%d}", f"{scanned:%H%M%S}"
+    study.SeriesDate, study.SeriesTime = f"{report.created:%Y%m%d}", f"{report.created:%H%M%S}"
+    study.TimezoneOffsetFromUTC = f"{report.created:%z}"[:5]
+    standing = "Not signed"
+    if decisions.signed and (signature := decisions.signature):
+        study.NameOfPhysiciansReadingStudy = fitted(signature.name, "PN")  # the certifying inspector
+        standing = f"{signature.word.capitalize()}, by {signature.name}"
+    study.SeriesDescription = f"Automatic verdict {report.verdict}; signed: {decisions.signed or 'no'}"
+    order = f" Order {heading.order}." if heading.order else ""
+    study.ImageComments = fitted(
+        f"Report {report.id}.{order} {standing}. Automatic verdict {report.verdict}: {'; '.join(report.reasons)}", "LT"
+    )
+    return study
+
+
+def _series(report: Report, grid: Grid, step_per_mm: float) -> Dataset:
+    series = Dataset()
+    for keyword in _EMPTY:
+        setattr(series, keyword, None)
+    series.SOPClassUID = CTImageStorage
+    # New for each export, as an archive drops an object that it knows, and the decisions may have changed.
+    series.SeriesInstanceUID = generate_uid(None)
+    series.SeriesNumber = 1
+    series.Modality = "CT"
+    series.ImageType = ["DERIVED", "SECONDARY", "AXIAL"]
+    series.Manufacturer = "laminoscan"
+    series.SoftwareVersions = ["DICONDE11", f"laminoscan {__version__}"]
+    series.ImageOrientationPatient = [1, 0, 0, 0, 1, 0]
+    series.PixelSpacing = _decimals(grid.voxel_mm[1], grid.voxel_mm[0])
+    (series.SliceThickness,) = _decimals(grid.voxel_mm[2])
+    series.RescaleIntercept, series.RescaleSlope = _decimals(0, step_per_mm)
+    series.RescaleType = "1/mm"
+    # DICOM's default window function takes no width below 1.
+    series.VOILUTFunction = "LINEAR_EXACT"
+    sound_per_mm = abs(report.attenuation_per_mm) or step_per_mm * _FULL_SCALE / 2
+    series.WindowCenter, series.WindowWidth = _decimals(sound_per_mm, 2 * sound_per_mm)
+    series.Rows, series.Columns = grid.shape[1:]
+    series.SamplesPerPixel, series.PhotometricInterpretation = 1, "MONOCHROME2"
+    series.BitsAllocated, series.BitsStored, series.HighBit, series.PixelRepresentation = 16, 16, 15, 1
+    series.add_new("PixelPaddingValue", "SS", _NO_VALUE)
+    return series
+
+
+def _image(series: Dataset, grid: Grid, index: int, levels: Float32s) -> Dataset:
+    image = deepcopy(series)
+    image.file_meta = FileMetaDataset()
+    image.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+    image.SOPInstanceUID = generate_uid(None)
+    image.InstanceNumber = index + 1
+    image.ImagePositionPatient = position = _decimals(*grid.position_mm((index, 0, 0)))
+    image.SliceLocation = position[2]
+    image.add_new("PixelData", "OW", np.where(np.isfinite(levels), np.rint(levels), _NO_VALUE).astype("<i2").tobytes())
+    return image
+
+
+def _decimals(*numbers: float) -> list[str]:
+    return [format_number_as_ds(float(f"{number:.9g}")) for number in numbers]

@@ -1,0 +1,99 @@
+"""A board's joints: their table beside the ball map."""
+
+from collections import Counter
+from typing import ClassVar
+
+from rich.text import Text
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Horizontal, ScrollableContainer
+from textual.content import Content
+from textual.widgets import DataTable, Footer, Static
+
+from laminoscan.report.model import Report
+from laminoscan.report.units import LengthUnit
+from laminoscan.tui.pages import Task
+from laminoscan.tui.results.ball_map import BallMap, state_of, state_text
+from laminoscan.tui.results.verdicts import one_line
+from laminoscan.workspace.balls import Ball, lay_out
+
+
+class _Table(DataTable[Text]):
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("enter", "select_cursor", "Show in the slices", tooltip="Go to this joint, or to its largest defect")
+    ]
+
+
+class JointsScreen(Task):
+    """Dismissed with the name of the joint to look at, if any."""
+
+    HELP = """\
+# Joints
+Each ball with its state by the rules. The map is laid out by the balls' names, as a package's drawing is; click a ball
+to find it in the table. **Void** is the share of the ball's area that its voids cover, seen along z, and **Max** that
+of the largest. **Round** is its shortest width over its longest, and **Off** its distance from its place in the grid."""
+    AUTO_FOCUS = "_Table"
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("escape,g", "dismiss", "Back", tooltip="Back to the slices"),
+        Binding("n", "next_fault", "Next fault", tooltip="The next ball that is not accepted"),
+    ]
+
+    def __init__(self, report: Report, unit: LengthUnit) -> None:
+        super().__init__()
+        places = lay_out(report)
+        self._part, self._unit, self._balls, self._map = report.scan.name, unit, places.balls, BallMap(places)
+        self._table = _Table(cursor_type="row", fixed_columns=1, cell_padding=0, classes="panel")
+
+    def compose(self) -> ComposeResult:
+        counts = Counter(map(state_of, self._balls))
+        yield Static(Text("   ").join(state_text(state) + f" {count}" for state, count in counts.items()), id="legend")
+        with Horizontal():
+            yield self._table
+            with ScrollableContainer(id="map", classes="panel") as panel:
+                panel.border_title = "Ball map"
+                yield self._map
+        yield Static(id="ball")
+        yield Footer(compact=True, show_command_palette=False)
+
+    def on_mount(self) -> None:
+        self._table.border_title = Content(f"Joints of {self._part}")
+        figures = ("Void %", "Max", f"Ø {self._unit.symbol}", "Round", "Off")
+        self._table.add_columns(Text(" Name"), Text(" State"), *_numbers(*figures))
+        for ball in self._balls:
+            cells = ["–"] * len(figures)
+            if joint := ball.joint:
+                cells = [f"{joint.void_percent:.1f}", f"{joint.largest_void_percent:.1f}"]
+                cells += [self._unit.number(joint.diameter_mm), f"{joint.roundness:.2f}"]
+                cells.append(self._unit.number(joint.offset_mm))
+            self._table.add_row(one_line(f" {ball.name}"), Text(" ") + state_text(state_of(ball)), *_numbers(*cells))
+
+    def on_data_table_row_highlighted(self, event: DataTable.RowHighlighted) -> None:
+        ball = self._balls[event.cursor_row]
+        self.query_one("#map").scroll_to_region(self._map.show(ball), animate=False)
+        self.query_one("#ball", Static).update(one_line(self._describe(ball)))
+
+    def on_data_table_row_selected(self, event: DataTable.RowSelected) -> None:
+        self.dismiss(self._balls[event.cursor_row].name)  # type: ignore[arg-type]
+
+    def on_ball_map_picked(self, event: BallMap.Picked) -> None:
+        self._table.move_cursor(row=self._balls.index(event.ball))
+
+    def action_next_fault(self) -> None:
+        rows = [row for row, ball in enumerate(self._balls) if state_of(ball) not in ("accept", "ignored")]
+        if rows:
+            self._table.move_cursor(row=next((row for row in rows if row > self._table.cursor_row), rows[0]))
+        else:
+            self.notify("No ball is at fault.")
+
+    def _describe(self, ball: Ball) -> str:
+        unit = self._unit
+        parts = [f"{ball.name} at {', '.join(map(unit.number, ball.centre_mm))} {unit.symbol}"]
+        if joint := ball.joint:
+            parts.append(f"Ø {unit.number(joint.diameter_mm)} ± {unit.above_zero(joint.diameter_uncertainty_mm)}")
+            parts.append(f"void {joint.void_percent:.1f} ± {joint.void_uncertainty_percent:.1f} %")
+            parts += [f"zone {joint.zone}"] if joint.zone else []
+        return " · ".join([*parts, *(kind for kind in ball.faults if kind != "void")])
+
+
+def _numbers(*texts: str) -> list[Text]:
+    return [Text(f" {text}", justify="right") for text in texts]

@@ -1,0 +1,76 @@
+"""A board's places for balls, filled or not, laid out in rows and columns."""
+
+import math
+import re
+from dataclasses import dataclass
+from statistics import median
+
+from laminoscan.ground.arrays import Triple
+from laminoscan.inspection.findings import Defect, Joint
+from laminoscan.report.model import Report
+
+_PACKAGE_NAME = re.compile("([A-Z]{1,2})([0-9]{1,3})")
+_MOST_CELLS = 200
+
+
+@dataclass(frozen=True)
+class Ball:
+    name: str
+    centre_mm: Triple
+    joint: Joint | None  # None where it is missing
+    faults: tuple[str, ...]  # the kinds of its defects
+    row: int
+    column: int
+
+
+@dataclass(frozen=True)
+class Layout:
+    balls: tuple[Ball, ...]  # row by row
+    rows: tuple[str, ...]  # their labels, which are empty if the pads are not named as on a package
+    columns: tuple[str, ...]
+
+
+def joints_of(defect: Defect) -> set[str]:
+    """A bridge names all the joints that it touches."""
+    if defect.joint is None:
+        return set()
+    return {defect.joint, *(re.findall(r"\w+", defect.joint) if defect.kind == "bridge" else ())}
+
+
+def lay_out(report: Report) -> Layout:
+    places: list[tuple[str, Triple, Joint | None]] = [(each.name, each.centre_mm, each) for each in report.joints]
+    faults: dict[str, set[str]] = {}
+    for defect in report.defects:
+        for name in joints_of(defect):
+            faults.setdefault(name, set()).add(defect.kind)
+        if defect.kind == "missing-joint" and defect.joint:
+            places.append((defect.joint, defect.centre_mm, None))
+    cells, rows, columns = _by_name([name for name, _, _ in places]) or _by_position([at[:2] for _, at, _ in places])
+    balls = (
+        Ball(name, centre_mm, joint, tuple(sorted(faults.get(name, ()))), *cell)
+        for (name, centre_mm, joint), cell in zip(places, cells, strict=True)
+    )
+    return Layout(tuple(sorted(balls, key=lambda ball: (ball.row, ball.column))), rows, columns)
+
+
+_Cells = tuple[list[tuple[int, int]], tuple[str, ...], tuple[str, ...]]
+
+
+def _by_name(names: list[str]) -> _Cells | None:
+    found = [(match[1], int(match[2])) for match in map(_PACKAGE_NAME.fullmatch, names) if match]
+    if len(set(found)) < len(names):
+        return None
+    rows = sorted({row for row, _ in found}, key=lambda row: (len(row), row))
+    columns = sorted({column for _, column in found})
+    return [(rows.index(row), columns.index(column)) for row, column in found], tuple(rows), tuple(map(str, columns))
+
+
+def _by_position(points_mm: list[tuple[float, float]]) -> _Cells:
+    """Seen as the x-y slice shows it."""
+    xs, ys = zip(*points_mm, strict=True)
+    gaps_mm = (min((math.dist(one, other) for other in points_mm if other != one), default=1) for one in points_mm[:50])
+    left_mm, top_mm = min(xs), max(ys)
+    pitch_mm = max(median(gaps_mm), (max(xs) - left_mm) / _MOST_CELLS, (top_mm - min(ys)) / _MOST_CELLS)
+    cells = [(round((top_mm - y) / pitch_mm), round((x - left_mm) / pitch_mm)) for x, y in points_mm]
+    rows, columns = (max(indices) + 1 for indices in zip(*cells, strict=True))
+    return cells, ("",) * rows, ("",) * columns
