@@ -1,14 +1,17 @@
 """From the examined tiles of a volume to one list of defects and one verdict."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from laminoscan.inspection.evidence import Evidence, Reach
-from laminoscan.inspection.findings import Defect, Findings
+from laminoscan.inspection.findings import OPEN_OR_SHORT, Defect, Findings
 from laminoscan.inspection.settings import DetectionSettings, Rule, Zone
 from laminoscan.inspection.verdict import judge
+from laminoscan.inspection.zones import Layout
+from laminoscan.part import Shape
+from laminoscan.volume import Grid
 
 
 @dataclass(frozen=True)
@@ -55,16 +58,23 @@ def conclude(
     rules: Sequence[Rule] = (),
     zones: Sequence[Zone] = (),
     doubts: Sequence[str] = (),
+    grid: Grid | None = None,
+    shape: Shape | None = None,
 ) -> Findings:
-    """Number the defects and judge the part. Each of the `doubts` bars acceptance."""
-    defects = _listed(sorted(evidence.defects, key=lambda defect: -defect.diameter_mm), detection)
-    doubts, reach = (*evidence.doubts, *doubts), evidence.reach
-    verdict, reasons = judge(defects, reach, detection, rules, doubts, evidence.joints) if reach.inspected_mm3 else ("review", doubts)
+    """Number the defects and judge the part. Each of the `doubts` bars acceptance.
+
+    The whole volume's `grid` and the part's `shape` give each zone's material, and `grid` what a good scan resolves.
+    """
+    layout, reach = Layout(zones, grid, shape), evidence.reach
+    defects = tuple(map(layout.placed, _listed(evidence.defects, detection)))
+    joints = tuple(map(layout.placed, evidence.joints))
+    evidence = replace(evidence, defects=defects, joints=joints, doubts=(*evidence.doubts, *doubts))
+    judgement = judge(evidence, detection, rules, layout)
     return Findings(
-        verdict=verdict,
-        reasons=reasons,
+        verdict=judgement.verdict,
+        reasons=judgement.reasons,
         defects=defects,
-        joints=evidence.joints,
+        joints=judgement.joints,
         uninspected_percent=reach.uninspected_percent,
         attenuation_per_mm=evidence.attenuation_per_mm,
         noise_per_mm=evidence.noise_per_mm,
@@ -114,8 +124,9 @@ def _each_once(parts: Sequence[Examined]) -> list[Defect]:
     return [defect for defect, _ in kept]
 
 
-def _listed(defects: list[Defect], detection: DetectionSettings) -> tuple[Defect, ...]:
+def _listed(defects: Sequence[Defect], detection: DetectionSettings) -> tuple[Defect, ...]:
     """Those that may be as large as `min_diameter_mm`, numbered from the largest."""
-    kept = [d for d in defects if d.diameter_mm + d.diameter_uncertainty_mm >= detection.min_diameter_mm]
+    least_mm = detection.min_diameter_mm
+    kept = [d for d in defects if d.kind in OPEN_OR_SHORT or d.diameter_mm + d.diameter_uncertainty_mm >= least_mm]
     kept.sort(key=lambda defect: -defect.diameter_mm)
     return tuple(defect.model_copy(update={"id": number}) for number, defect in enumerate(kept, 1))

@@ -32,6 +32,10 @@ class Reach:
     inspected_mm3: float
     air_percent: float = 0.0
 
+    @property
+    def uninspected_mm3(self) -> float:
+        return self.inspected_mm3 * self.uninspected_percent / max(100 - self.uninspected_percent, 1e-9)
+
 
 @dataclass(frozen=True)
 class Evidence:

@@ -8,10 +8,13 @@ from laminoscan.ground.arrays import Triple
 
 Verdict = Literal["accept", "reject", "review"]
 DefectKind = Literal["pore", "inclusion", "missing-material", "extra-material", "void", "missing-joint", "bridge"]
+OPEN_OR_SHORT = ("missing-joint", "bridge")  # these reject whatever their size, and with no rule
 
 
 def defect_noun(kind: str | None) -> str:
     """A name for the kind, or for any defect, that can be counted."""
+    if kind == "missing-joint":
+        return "missing joint"
     return f"{kind} defect" if kind and kind.endswith("-material") else kind or "defect"
 
 

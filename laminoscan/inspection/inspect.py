@@ -47,7 +47,9 @@ def inspect_volume(
     `overwrite` lets the search work in its memory and so save a copy.
     """
     whole = examine(volume, geometry, shape=shape, detection=detection, overwrite=overwrite, on_progress=on_progress)
-    return conclude(gather([whole], detection), detection=detection, rules=rules, doubts=doubts)
+    return conclude(
+        gather([whole], detection), detection=detection, rules=rules, doubts=doubts, grid=volume.grid, shape=shape
+    )
 
 
 def examine(

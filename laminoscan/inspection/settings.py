@@ -6,10 +6,18 @@ from typing import Literal, Self, get_args
 from pydantic import Field, PositiveFloat, model_validator
 
 from laminoscan.ground.settings import RelativePath, Settings
-from laminoscan.inspection.findings import DefectKind
+from laminoscan.inspection.findings import OPEN_OR_SHORT, DefectKind
 
 DefectMeasure = Literal["diameter_mm", "length_mm", "count", "volume_percent", "spacing_mm", "ligament_mm"]
 JointMeasure = Literal["diameter_mm", "count", "void_percent", "largest_void_percent", "roundness", "offset_mm"]
+
+# What each mode can find. The first kind is its hole, whose smallest visible size the mode states.
+KINDS_BY_MODE = {
+    "pores": ("pore", "inclusion", "missing-material", "extra-material"),
+    "solder-joints": ("void", "missing-joint", "bridge", "joint"),
+    "reference": ("missing-material", "extra-material"),
+}
+_KEYS_BY_MODE = {"solder-joints": ("joint_diameter_mm", "pads"), "reference": ("reference",)}  # the first is needed
 
 
 class DetectionSettings(Settings):
@@ -49,6 +57,19 @@ class DetectionSettings(Settings):
         10.0, gt=0, lt=100, description="How far a part may be off `attenuation_per_mm`."
     )
 
+    @model_validator(mode="after")
+    def _keys_suit_the_mode(self) -> Self:
+        for mode, keys in _KEYS_BY_MODE.items():
+            given = [key for key in keys if getattr(self, key) is not None]
+            if mode == self.mode and keys[0] not in given:
+                raise ValueError(f'mode = "{mode}" needs the key {keys[0]}; add it')
+            if mode != self.mode and given:
+                raise ValueError(f'{given[0]} has no effect in mode "{self.mode}"; write mode = "{mode}", or remove it')
+        usual = type(self).model_fields["attenuation_tolerance_percent"].default
+        if self.attenuation_per_mm is None and self.attenuation_tolerance_percent != usual:
+            raise ValueError("attenuation_tolerance_percent has no effect alone; give attenuation_per_mm too")
+        return self
+
 
 class Zone(Settings):
     """A named box, for rules of its own or to be ignored."""
@@ -74,12 +95,38 @@ class Rule(Settings):
     min: float | None = Field(None, gt=0, description="The lowest value that is allowed.")
     zone: str | None = Field(None, description="The name of the `[[zone]]` where it holds. Left out, the whole part.")
 
+    @property
+    def unit(self) -> str:
+        """As it follows a number."""
+        return {"mm": " mm", "percent": " %"}.get(self.measure.rpartition("_")[2], "")
+
+    @property
+    def summary(self) -> str:
+        """Such as 'diameter at most 1 mm in zone "seam"'."""
+        measure = self.measure.removesuffix("_mm").removesuffix("_percent").replace("_", " ")
+        limits = (("at least", self.min), ("at most", self.max))
+        bounds = " and ".join(f"{words} {limit:g}" for words, limit in limits if limit is not None)
+        return f"{measure} {bounds}{self.unit}" + ("" if self.zone is None else f' in zone "{self.zone}"')
+
+    def concerns(self, kind: str) -> bool:
+        return self.kind == kind or (self.kind is None and kind != "joint")
+
+    def limits(self, kind: str) -> bool:
+        """Whether the rule caps the size or the number of such defects."""
+        if self.max is None:
+            return False
+        if self.kind == "joint":
+            return kind == "void" and self.measure.endswith("void_percent")
+        return self.concerns(kind) and self.measure not in ("spacing_mm", "ligament_mm")
+
     @model_validator(mode="after")
     def _measure_suits_the_kind(self) -> Self:
         if self.kind == "joint" and self.measure not in get_args(JointMeasure):
             raise ValueError(f"a joint has no {self.measure}; use one of {', '.join(get_args(JointMeasure))}")
         if self.kind != "joint" and self.measure not in get_args(DefectMeasure):
             raise ValueError(f'{self.measure} is measured on solder joints; write kind = "joint"')
+        if self.kind in OPEN_OR_SHORT and (self.measure, self.max) != ("count", 0):
+            raise ValueError(f"a {self.kind} always rejects; to allow one, list the pads or ignore its zone")
         return self
 
     @model_validator(mode="after")

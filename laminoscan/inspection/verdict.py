@@ -1,122 +1,106 @@
-"""Rules and doubts give the verdict, with a guard band of the 95 % uncertainty (ILAC G8)."""
+"""Rules and doubts give the verdict."""
 
-import math
+import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-from laminoscan.inspection.evidence import Reach
-from laminoscan.inspection.findings import Defect, Verdict, defect_noun
+from laminoscan.inspection.blind_spots import blind_spots
+from laminoscan.inspection.evidence import Evidence
+from laminoscan.inspection.findings import OPEN_OR_SHORT, Defect, Joint, Verdict, defect_noun
+from laminoscan.inspection.rules import Candidate, Reason, apply_rule, counted, named_few
 from laminoscan.inspection.settings import DetectionSettings, Rule
+from laminoscan.inspection.zones import Layout
 
-Reason = tuple[Verdict, str]
-_NAMED_DEFECTS = 10
+_GRAVITY: tuple[Verdict, ...] = ("accept", "review", "reject")
 
 
-def judge(
-    defects: Sequence[Defect], reach: Reach, detection: DetectionSettings, rules: Sequence[Rule], doubts: Sequence[str], joints=()
-) -> tuple[Verdict, tuple[str, ...]]:
-    """The verdict and its reasons, gravest first. `defects` come largest first."""
-    on_joints = [rule for rule in rules if rule.kind == "joint"]
-    rules = [rule for rule in rules if rule.kind != "joint"]
-    defects = [d for d in defects if not (d.kind == "void" and on_joints)]
-    reasons = [reason for rule in rules for reason in _apply(rule, defects, reach, detection.min_diameter_mm)]
-    reasons += [("review", text) for text in (*doubts, *_blind_spots(reach, detection, rules))]
-    for rule in on_joints:
-        for j in joints:
-            value, band = getattr(j, rule.measure), j.void_uncertainty_percent
-            if (verdict := _banded(value - band, value + band, rule.max)) != "accept":
-                reasons.append((verdict, f"joint {j.name} has {value:.3g} % of voids; the limit is {rule.max:g} %"))
-    for kind in sorted({defect.kind for defect in defects}):
-        if not any(rule.kind in (None, kind) for rule in rules):
-            count = sum(defect.kind == kind for defect in defects)
-            noun = defect_noun(kind)
-            reasons.append(("review", f"{_counted(count, noun)} found, and no rule says how to judge {noun}s"))
-    grave: Verdict
-    for grave in ("reject", "review"):
-        if any(verdict == grave for verdict, _ in reasons):
-            reasons.sort(key=lambda reason: reason[0] != "reject")
-            return grave, tuple(dict.fromkeys(text for _, text in reasons))
-    least_mm = max(reach.smallest_visible_mm or 0, detection.min_diameter_mm)
-    texts = [
-        f"{_counted(len(defects), 'defect')} found, within every limit" if defects else "no defect was found",
-        f"a pore of {least_mm:.2g} mm or more would have been listed",
+class Judgement(NamedTuple):
+    verdict: Verdict
+    reasons: tuple[str, ...]  # gravest first
+    joints: tuple[Joint, ...]  # each with its own verdict
+
+
+def judge(evidence: Evidence, detection: DetectionSettings, rules: Sequence[Rule], layout: Layout) -> Judgement:
+    """The defects of `evidence` are numbered, and they and its joints are placed in their zones."""
+    if not evidence.reach.inspected_mm3:
+        return Judgement("review", evidence.doubts or ("nothing was inspected",), evidence.joints)
+    candidates = [
+        Candidate(d, max(d.diameter_mm - d.diameter_uncertainty_mm, 0) >= detection.min_diameter_mm)
+        for d in evidence.defects
+        if not d.ignored
     ]
-    if reach.uninspected_percent >= 0.05:
-        texts.append(f"{reach.uninspected_percent:.1f} % of the part in the volume was not inspected")
-    if reach.air_percent >= 0.05:
-        texts.append(f"{reach.air_percent:.1f} % of the volume was taken for air around the part")
-    return "accept", tuple(texts)
+    candidates += [Candidate(joint) for joint in evidence.joints if not joint.ignored]
+    doubts = (*evidence.doubts, *blind_spots(evidence, detection, rules, layout))
+    reasons = [
+        *named_few([_open_or_short(candidate) for candidate in candidates if candidate.kind in OPEN_OR_SHORT]),
+        *(reason for rule in rules for reason in apply_rule(rule, candidates, layout, evidence.reach)),
+        *(Reason("review", text) for text in doubts),
+        *_unjudged(candidates, rules, layout),
+    ]
+    reasons.sort(key=lambda reason: reason.verdict != "reject")
+    joints = _judged_joints(evidence.joints, reasons, "review" if doubts else "accept")
+    if reasons:
+        return Judgement(reasons[0].verdict, tuple(dict.fromkeys(reason.text for reason in reasons)), joints)
+    return Judgement("accept", tuple(_grounds(evidence, detection, layout)), joints)
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"1 {noun} was" if count == 1 else f"{count} {noun}s were"
+def _open_or_short(candidate: Candidate) -> Reason:
+    harm = "a bridge shorts its joints" if candidate.kind == "bridge" else "a pad without its ball is open"
+    return Reason("reject", f"{candidate.name}: {harm}", candidate.item)
 
 
-def _banded(low: float, high: float, limit: float) -> Verdict:
-    return "accept" if high <= limit else "reject" if low > limit else "review"
+def _unjudged(candidates: Sequence[Candidate], rules: Sequence[Rule], layout: Layout) -> Iterator[Reason]:
+    """A defect is accepted only by a rule that would reject it if it were larger, or if there were more."""
+    joints = {c.item.name: c for c in candidates if isinstance(c.item, Joint)}
+
+    def limited(candidate: Candidate, defect: Defect) -> bool:
+        for rule in rules:
+            holder = joints.get(defect.joint or "") if rule.kind == "joint" else candidate
+            if holder and rule.limits(defect.kind) and layout.box(rule.zone).holds_centre(holder.body):
+                return True
+        return False
+
+    left = [
+        c.item
+        for c in candidates
+        if isinstance(c.item, Defect) and c.kind not in OPEN_OR_SHORT and not limited(c, c.item)
+    ]
+    counts = Counter(defect.kind for defect in left)
+    for defect in sorted(left, key=lambda defect: defect.kind):
+        noun = defect_noun(defect.kind)
+        lack = f"says how to judge {noun}s"
+        if any(rule.concerns(defect.kind) or rule.limits(defect.kind) for rule in rules):
+            lack = f"limits the size or number of {noun}s there"
+        yield Reason("review", f"{counted(counts[defect.kind], noun)} found, and no rule {lack}", defect)
 
 
-def _apply(rule: Rule, defects: Sequence[Defect], reach: Reach, listed_mm: float) -> Iterator[Reason]:
-    """The reasons that the rule gives against the part."""
-    noun = defect_noun(rule.kind)
-    judged = [defect for defect in defects if rule.kind in (None, defect.kind)]
-    close = {"reject": "", "review": ", too close to call", "accept": ""}
-    if rule.measure == "count":
-        sure = sum(max(d.diameter_mm - d.diameter_uncertainty_mm, 0) >= listed_mm for d in judged)
-        if (verdict := _banded(sure, len(judged), rule.max)) != "accept":
-            unsure = f", of which {len(judged) - sure} may be under min_diameter_mm" if verdict == "review" else ""
-            yield verdict, f"{_counted(len(judged), noun)} found{unsure}; the limit is {rule.max:g}"
-    elif rule.measure == "volume_percent":
-        low, value, high = (
-            sum(max(d.diameter_mm + side * d.diameter_uncertainty_mm, 0) ** 3 for d in judged)
-            * (100 * math.pi / 6 / reach.inspected_mm3 if judged else 0)
-            for side in (-1, 0, 1)
-        )
-        if (verdict := _banded(low, high, rule.max)) != "accept":
-            share = f"{value:.3g} % of the material ({low:.3g} to {high:.3g} %)"
-            yield verdict, f"{noun}s take up {share}; the limit is {rule.max:g} %{close[verdict]}"
+def _judged_joints(joints: Sequence[Joint], reasons: Sequence[Reason], at_best: Verdict) -> tuple[Joint, ...]:
+    verdicts = {joint.name: at_best for joint in joints if not joint.ignored}
+    for verdict, _, about in reasons:
+        named = about.name if isinstance(about, Joint) else about.joint if about else None
+        # A bridge names all its joints.
+        for name in verdicts.keys() & {named, *re.findall(r"\w+", named or "")}:
+            verdicts[name] = max(verdicts[name], verdict, key=_GRAVITY.index)
+    return tuple(joint.model_copy(update={"verdict": verdicts.get(joint.name)}) for joint in joints)
+
+
+def _grounds(evidence: Evidence, detection: DetectionSettings, layout: Layout) -> Iterator[str]:
+    """What an acceptance rests on, and what it leaves out."""
+    reach, judged = evidence.reach, sum(not defect.ignored for defect in evidence.defects)
+    if joints := sum(not joint.ignored for joint in evidence.joints):
+        yield f"{counted(joints, 'joint')} found, within every limit"
+    if judged:
+        yield f"{counted(judged, 'defect')} found, within every limit"
     else:
-        for verdict in ("reject", "review"):
-            beyond = [
-                d
-                for d in judged
-                if _banded(
-                    d.diameter_mm - d.diameter_uncertainty_mm, d.diameter_mm + d.diameter_uncertainty_mm, rule.max
-                )
-                == verdict
-            ]
-            limit = f"the limit is {rule.max:g} mm{close[verdict]}"
-            for d in beyond[:_NAMED_DEFECTS]:
-                size = f"{d.diameter_mm:.3g} mm across, give or take {d.diameter_uncertainty_mm:.2g} mm"
-                yield verdict, f"{defect_noun(d.kind)} {d.id} is {size}; {limit}"
-            if len(beyond) > _NAMED_DEFECTS:
-                yield verdict, f"the same holds for {len(beyond) - _NAMED_DEFECTS} more; {limit}"
-
-
-def _blind_spots(reach: Reach, detection: DetectionSettings, rules: Sequence[Rule]) -> Iterator[str]:
-    """Why a defect that matters could have gone unseen."""
-    if reach.uninspected_percent > detection.max_uninspected_percent:
-        yield (
-            f"{reach.uninspected_percent:.1f} % of the part in the volume was not inspected, as too few views saw it "
-            f"or it borders on air; max_uninspected_percent is {detection.max_uninspected_percent:g}"
-        )
-    visible_mm, listed_mm = reach.smallest_visible_mm, detection.min_diameter_mm
-    if visible_mm is None:
-        yield "this scan could not show a pore of any size"
-        return
-    for rule in rules:
-        noun = defect_noun(rule.kind)
-        if rule.measure == "diameter_mm" and listed_mm > rule.max:
-            yield f"min_diameter_mm = {listed_mm:g} hides {noun}s that are over the limit of {rule.max:g} mm"
-        # A rule without a size of its own concerns every defect that would be listed.
-        needed_mm = rule.max if rule.measure == "diameter_mm" and rule.max > 0 else listed_mm
-        if visible_mm > needed_mm > 0:
-            yield _too_faint(visible_mm, needed_mm)
-    if not rules and visible_mm > listed_mm > 0:
-        yield _too_faint(visible_mm, listed_mm)
-
-
-def _too_faint(visible_mm: float, needed_mm: float) -> str:
-    return (
-        f"the scan is too noisy or its voxels too coarse: it shows pores from {visible_mm:.3g} mm, "
-        f"but those from {needed_mm:g} mm matter"
-    )
+        yield "no defect was found" + (" outside the ignored zones" if evidence.defects else "")
+    for zone in layout.ignored:
+        count = sum(defect.ignored and defect.zone == zone for defect in evidence.defects)
+        yield f'zone "{zone}" was not judged' + (f"; {counted(count, 'defect')} found in it" if count else "")
+    least_mm = max(reach.smallest_visible_mm or 0, detection.min_diameter_mm)
+    noun = {"pores": "pore", "solder-joints": "void", "reference": "difference"}[detection.mode]
+    yield f"a {noun} of {least_mm:.2g} mm or more would have been listed"
+    if reach.uninspected_percent >= 0.05:
+        yield f"{reach.uninspected_percent:.1f} % of the part in the volume was not inspected"
+    if reach.air_percent >= 0.05:
+        yield f"{reach.air_percent:.1f} % of the volume was taken for air around the part"

@@ -1,10 +1,12 @@
 """The recipe's schema: each step's settings, put together."""
 
-from pydantic import Field
+from typing import Self
+
+from pydantic import Field, model_validator
 
 from laminoscan.geometry.override import Override
 from laminoscan.ground.settings import Settings
-from laminoscan.inspection.settings import DetectionSettings, Rule, Zone
+from laminoscan.inspection.settings import KINDS_BY_MODE, DetectionSettings, Rule, Zone
 from laminoscan.part import PartSettings
 from laminoscan.recipe.letterhead import Letterhead
 from laminoscan.reconstruction.settings import ReconstructionSettings
@@ -33,3 +35,46 @@ class Recipe(Settings):
     rule: tuple[Rule, ...] = ()
     report: Letterhead = Field(default_factory=Letterhead)
     override: Override | None = None
+
+    @model_validator(mode="after")
+    def _zones_can_be_told_apart_and_seen(self) -> Self:
+        names, volume = [zone.name for zone in self.zone], self.volume
+        for zone in self.zone:
+            if names.count(zone.name) > 1:
+                raise ValueError(f'two zones are named "{zone.name}"; give each its own name')
+            axes = zip(zone.centre_mm, zone.size_mm, volume.centre_mm, volume.size_mm, strict=True)
+            # Along each axis, half a voxel must lie in the volume.
+            if any(2 * abs(place - middle) > size + whole - volume.voxel_mm for place, size, middle, whole in axes):
+                raise ValueError(f'zone "{zone.name}" lies outside [volume]; move it, or enlarge the volume')
+        return self
+
+    @model_validator(mode="after")
+    def _every_rule_can_be_honoured(self) -> Self:
+        for number, rule in enumerate(self.rule, 1):
+            if fault := self._zone_fault(rule) or self._mode_fault(rule):
+                raise ValueError(f"[[rule]] {number}: {fault}")
+        return self
+
+    def _zone_fault(self, rule: Rule) -> str | None:
+        zones = {zone.name: zone for zone in self.zone}
+        if rule.zone is None:
+            return None
+        if rule.zone not in zones:
+            names = ", ".join(f'"{name}"' for name in zones)
+            return f'there is no zone "{rule.zone}"; add a [[zone]] of that name' + (names and f", or use {names}")
+        if zones[rule.zone].ignore:
+            return f'zone "{rule.zone}" is ignored, so the rule would judge nothing; remove the rule, or ignore'
+        return None
+
+    def _mode_fault(self, rule: Rule) -> str | None:
+        mode = self.detection.mode
+        if rule.kind and rule.kind not in KINDS_BY_MODE[mode]:
+            kinds = ", ".join(KINDS_BY_MODE[mode])
+            return f'mode "{mode}" never finds the kind "{rule.kind}"; change the mode, or use one of {kinds}'
+        if rule.measure == "ligament_mm" and mode != "pores":
+            return f'mode "{mode}" does not measure ligament_mm; remove the rule, or use mode "pores"'
+        if mode == "pores" and not self.part.has_shape:
+            for word in (rule.measure, rule.kind):
+                if word in ("ligament_mm", "missing-material", "extra-material"):
+                    return f"{word} needs the part's shape; give [part] thickness_mm or model"
+        return None

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 from textual.content import Content
 
-from laminoscan.inspection.settings import Rule
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.workspace.catalogue import Entry
 
@@ -50,7 +49,7 @@ def summary(entry: Entry) -> Content:
         rows, columns = loaded.geometry.detector_shape
         geometry = f"{entry.kind}, {len(loaded.geometry)} views of {columns} x {rows}"
     size = " x ".join(f"{mm:g}" for mm in loaded.grid.size_mm)
-    rules = [f"{rule.kind or 'any defect'}: {_limit(rule)}" for rule in recipe.rule]
+    rules = [f"{rule.kind or 'any defect'}: {rule.summary}" for rule in recipe.rule]
     return lines(
         [
             _standing(entry, loaded),
@@ -59,11 +58,6 @@ def summary(entry: Entry) -> Content:
             *(fact("" if index else "Rules", rule) for index, rule in enumerate(rules or ["none"])),
         ]
     )
-
-
-def _limit(rule: Rule) -> str:
-    measure, _, unit = rule.measure.partition("_")
-    return f"{measure} at most {rule.max:g} {unit.replace('percent', '%')}".strip()
 
 
 def _standing(entry: Entry, loaded: LoadedRecipe) -> Content:
