@@ -16,6 +16,7 @@ from laminoscan.inspection.region import well_covered
 from laminoscan.part.slab import Slab
 from laminoscan.projector.frames import frame_for
 from laminoscan.recipe import LoadedRecipe
+from laminoscan.recipe.letterhead import read_logo
 from laminoscan.reconstruction.knowledge import check_files
 from laminoscan.reconstruction.settings import ReconstructionSettings
 from laminoscan.scan.shaping import as_used
@@ -66,6 +67,8 @@ def _plan(loaded: LoadedRecipe, available_bytes: int) -> Plan:
             "the volume lies outside the beam: no part of it is seen by enough views. "
             "Check centre_mm and size_mm under [volume], and the geometry."
         )
+    if loaded.recipe.report.logo:
+        read_logo(loaded.recipe.report.logo)
     check_files(settings, loaded.recipe.part, geometry, grid)
     views = [geometry[index] for index in range(0, len(geometry), max(len(geometry) // _SAMPLED_VIEWS, 1))]
     if grid.voxel_count * len(geometry) > _MOST_UPDATES:

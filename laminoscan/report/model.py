@@ -21,6 +21,7 @@ from laminoscan.inspection.findings import Finding, Findings
 from laminoscan.report.heading import Heading, heading_record
 
 if TYPE_CHECKING:
+    from laminoscan.geometry import Geometry
     from laminoscan.volume import Grid
 
 FORMAT = 1
@@ -91,9 +92,12 @@ def make_report(
     residuals: Sequence[float],
     revision: dict[str, Any] | None = None,
     heading: Heading | None = None,
-    depth_resolution_mm: float | None = None,
+    views: "Geometry | None" = None,
 ) -> Report:
-    """Stamp the findings with an id and the time. Reads each of `scan_files` for its checksum."""
+    """Stamp the findings with an id and the time. Reads each of `scan_files` for its checksum.
+
+    `views` is the geometry as it was used, for the depth resolution.
+    """
     created = datetime.now(UTC).astimezone().replace(microsecond=0)
     content = {
         **findings.model_dump(),
@@ -104,7 +108,7 @@ def make_report(
         "backend": backend,
         "scan": _scan_record(scan_name, Path(scan_path), scan_files, scan_notes),
         "heading": heading_record(heading, recipe.get("report")),
-        "depth_resolution_mm": depth_resolution_mm if math.isfinite(depth_resolution_mm or 0) else None,
+        "depth_resolution_mm": None if views is None else _depth_resolution_mm(views, grid),
         "recipe": to_jsonable_python(storable(recipe)),
         "revision": to_jsonable_python(storable(revision)),
         "geometry": to_jsonable_python(storable(geometry)),
@@ -146,6 +150,16 @@ def stored_table(path: Path, data: bytes, newest_format: int, cure: str, wrong_k
         newest = f"this release reads up to {newest_format}"
         raise InputError(f"{path}: has format {version}, and {newest}. Upgrade laminoscan.")
     return content
+
+
+def _depth_resolution_mm(views: "Geometry", grid: "Grid") -> float | None:
+    from laminoscan.geometry.survey import optics
+
+    try:
+        depth_mm = optics(views, grid.centre_mm).depth_resolution_mm
+    except InputError:  # no view sees the volume's centre
+        return None
+    return max(depth_mm, grid.voxel_mm[2]) if math.isfinite(depth_mm) else None
 
 
 def _scan_record(name: str, path: Path, files: Sequence[Path], notes: Sequence[str]) -> dict[str, Any]:

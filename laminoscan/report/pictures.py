@@ -25,7 +25,7 @@ _MAP_PIXELS = 1024
 _SLICE_UNITS = 240.0
 _SLICE_PIXELS = 160
 _SLICE_LEAST_VOXELS = 28
-_BLOCK = (16, 64)  # slices and rows that are in memory at once; whole chunks of the volume's file
+BLOCK = (16, 64)  # slices and rows that are in memory at once; whole chunks of the volume's file
 
 Window = tuple[float, float]  # the attenuations shown as black and as white, in 1/mm
 
@@ -95,7 +95,7 @@ def part_map(volume: Volume | StoredVolume) -> Picture:
     # A floor under the window keeps a sound part's noise from being stretched until it looks like damage.
     reach = 0.2 * abs(middle)
     window = min(low, middle - reach), max(high, middle + reach)
-    return Picture(frame, _png(mean, window), (0, 0, frame.width, frame.height), window)
+    return Picture(frame, grey_png(mean, window), (0, 0, frame.width, frame.height), window)
 
 
 def defect_slices(report: Report, volume: Volume | StoredVolume, defect: Defect) -> list[Picture]:
@@ -117,14 +117,14 @@ def defect_slices(report: Report, volume: Volume | StoredVolume, defect: Defect)
         frame = Frame(across, up, left_mm, top_mm, _SLICE_UNITS / side_mm, _SLICE_UNITS, _SLICE_UNITS)
         cut = tuple(slice(first[axis], last[axis] + 1) if axis in (across, up) else middle[axis] for axis in (Z, Y, X))
         (left, bottom), (right, top) = frame.place(low_mm.tolist()), frame.place(high_mm.tolist())
-        png = _png(_shrunk(volume.values[cut], _SLICE_PIXELS), window)
+        png = grey_png(_shrunk(volume.values[cut], _SLICE_PIXELS), window)
         pictures.append(Picture(frame, png, (left, top, right - left, bottom - top), window))
     return pictures
 
 
 def _mean_through_depth(volume: Volume | StoredVolume) -> Float32s:
     """Narrowed band by band, as one slice of a large part may not fit in memory."""
-    (depth, height, width), (slices, rows) = volume.grid.shape, _BLOCK
+    (depth, height, width), (slices, rows) = volume.grid.shape, BLOCK
     columns = max(min(round(width * _MAP_PIXELS / max(height, width)), width), 1)
     bands = []
     for y in range(0, height, rows):
@@ -145,7 +145,7 @@ def _shrunk(values: Float32s, most_pixels: int) -> Float32s:
     return np.asarray(Image.fromarray(values).resize((columns, rows), Image.Resampling.BOX))
 
 
-def _png(values: Float32s, window: Window) -> str:
+def grey_png(values: Float32s, window: Window) -> str:
     black, white = window
     grey = np.clip((values[::-1] - black) / (white - black), 0, 1) if white > black else np.full_like(values, 0.5)
     file = io.BytesIO()

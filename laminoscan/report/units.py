@@ -1,7 +1,8 @@
-"""Lengths as a reader wants them, from micrometres to metres."""
+"""Figures as a reader wants them, with lengths from micrometres to metres."""
 
 import math
 from dataclasses import dataclass
+from datetime import datetime
 from typing import Self
 
 from laminoscan.volume import Grid
@@ -22,6 +23,10 @@ class LengthUnit:
         symbol = "m" if voxel_mm >= 10 else "µm" if voxel_mm < 0.01 else "mm"
         # The last digit is between a fiftieth and a fifth of a voxel.
         return cls(symbol, max(math.ceil(-math.log10(voxel_mm / _UNITS_MM[symbol] / 5) - 1e-9), 0))
+
+    @property
+    def size_mm(self) -> float:
+        return _UNITS_MM[self.symbol]
 
     def number(self, length_mm: float) -> str:
         return _with_minus(f"{length_mm / _UNITS_MM[self.symbol]:z.{self.decimals}f}")
@@ -52,6 +57,18 @@ def round_length(at_most_mm: float) -> float:
     at_most_mm *= 1 + 1e-9
     power = 10.0 ** math.floor(math.log10(at_most_mm))
     return next((step * power for step in (5, 2) if step * power <= at_most_mm), power)
+
+
+def moment_text(time: datetime) -> str:
+    offset = f"{time:%z}"
+    return f"{time:%Y-%m-%d %H:%M} UTC" + ("" if offset == "+0000" else f"{offset[:3]}:{offset[3:5]}")
+
+
+def percent_text(share: float) -> str:
+    """Only none reads as 0, and only all as 100."""
+    if 0 < share < 0.1:
+        return "< 0.1"
+    return "> 99.9" if 99.9 < share < 100 else f"{round(share, 1):g}"
 
 
 def _with_minus(number: str) -> str:

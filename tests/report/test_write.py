@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from laminoscan.report import read_report
-from laminoscan.report.page import MOST_SLICED, render_page
+from laminoscan.report.content import MOST_SLICED
+from laminoscan.report.page import render_page
 from laminoscan.report.write import write_reports
 from laminoscan.volume import read_volume
 
@@ -16,7 +17,7 @@ def test_every_file_holds_the_result(inspected, tmp_path):
     progress = []
     write_reports(tmp_path, report, volume, progress.append)
 
-    assert [(step.done, step.total) for step in progress] == [(done, 4) for done in range(5)]
+    assert [(step.done, step.total) for step in progress] == [(done, 5) for done in range(6)]
     assert read_report(tmp_path) == report
     content = json.loads((tmp_path / "report.json").read_text(encoding="utf-8"))
     assert (content["format"], content["verdict"], content["joints"]) == (1, "reject", [])
@@ -45,7 +46,7 @@ def test_the_verdict_is_in_words(inspected, verdict):
 def test_the_page_stands_alone_and_shows_no_folder(inspected):
     page = render_page(*inspected())
     assert {link[:5] for link in re.findall(r'(?:href|src)="([^"]*)', page)} == {"data:", "#defe"}
-    assert page.count("data:image/png") == 1 + 3
+    assert page.count("data:image/png") == 1 + 3 + 1  # map, slices and viewer
     assert "lab-share" not in page
     for shown in ("rig.toml", "rig.txt", "<dd>Plate 1/2 rev.B", "scan has no darks", "<dd>0.75", "<dd>0, 1.5"):
         assert shown in page
@@ -62,7 +63,7 @@ def test_a_users_text_stays_text(inspected):
 def test_a_thousand_defects_give_a_bounded_page_that_says_so(inspected):
     indices = np.random.default_rng(0).integers(0, (16, 40, 60), (1000, 3))
     page = render_page(*inspected(indices, reasons=[f"reason {number}." for number in range(30)]))
-    assert page.count("data:image/png") == 1 + 3 * MOST_SLICED
+    assert page.count("data:image/png") == 2 + 3 * MOST_SLICED
     assert f"the {MOST_SLICED} largest of 1000 defects" in page
     assert page.count('<td class="text">pore') == 1000
     assert all(f"reason {number}." in page for number in range(30))

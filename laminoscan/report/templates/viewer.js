@@ -1,0 +1,61 @@
+"use strict";
+const part = (name) => document.getElementById("viewer-" + name);
+const data = JSON.parse(part("data").textContent);
+const sheet = new Image();
+sheet.onload = () => {
+  const [columns, rows] = data.counts;
+  const store = new OffscreenCanvas(sheet.width, sheet.height).getContext("2d");
+  store.drawImage(sheet, 0, 0);
+  const greys = store.getImageData(0, 0, sheet.width, sheet.height).data;
+  const canvas = part("canvas"), slider = part("slice"), pen = canvas.getContext("2d");
+  const at = data.counts.map((count) => count >> 1);
+  const axes = () => [...part("plane").value].map(Number);
+
+  function draw() {
+    const [across, up, normal] = axes();
+    const width = data.counts[across], height = data.counts[up], voxel = [...at];
+    const slice = new ImageData(width, height);
+    for (let row = 0, pixel = 0; row < height; row++) {
+      voxel[up] = height - 1 - row;
+      for (voxel[across] = 0; voxel[across] < width; voxel[across]++, pixel += 4) {
+        slice.data.fill(greys[4 * ((voxel[2] * rows + voxel[1]) * columns + voxel[0])], pixel, pixel + 3);
+        slice.data[pixel + 3] = 255;
+      }
+    }
+    const small = new OffscreenCanvas(width, height);
+    small.getContext("2d").putImageData(slice, 0, 0);
+    const scale = Math.min(860 / (width * data.step[across]), 560 / (height * data.step[up]));
+    canvas.width = Math.ceil(width * data.step[across] * scale);
+    canvas.height = Math.ceil(height * data.step[up] * scale);
+    pen.drawImage(small, 0, 0, canvas.width, canvas.height);
+    const place = data.low[normal] + (at[normal] + 0.5) * data.step[normal];
+    pen.font = "bold 13px sans-serif";
+    pen.lineWidth = 2;
+    for (const defect of part("marks").checked ? data.defects : []) {
+      if (Math.abs(defect.centre[normal] - place) > defect.radius + data.step[normal] / 2) continue;
+      const x = (defect.centre[across] - data.low[across]) * scale;
+      const y = canvas.height - (defect.centre[up] - data.low[up]) * scale, radius = defect.radius * scale + 7;
+      pen.strokeStyle = pen.fillStyle = defect.colour;
+      pen.beginPath();
+      pen.arc(x, y, radius, 0, 2 * Math.PI);
+      pen.stroke();
+      pen.fillText(defect.id, x + radius + 3, y + 4);
+    }
+    slider.max = data.counts[normal] - 1;
+    slider.value = at[normal];
+    part("place").value = `${"xyz"[normal]} = ${(place / data.unit.mm).toFixed(data.unit.decimals)} ${data.unit.symbol}`;
+  }
+
+  slider.oninput = () => { at[axes()[2]] = Number(slider.value); draw(); };
+  part("plane").onchange = part("marks").onchange = draw;
+  data.defects.forEach((defect, index) => part("defect").add(new Option(`${defect.kind} ${defect.id}`, index)));
+  part("defect").onchange = () => {
+    data.defects[part("defect").value]?.centre.forEach((mm, axis) => {
+      at[axis] = Math.max(0, Math.min(Math.floor((mm - data.low[axis]) / data.step[axis]), data.counts[axis] - 1));
+    });
+    draw();
+  };
+  draw();
+  document.getElementById("viewer").hidden = false;
+};
+sheet.src = data.png;
