@@ -65,7 +65,9 @@ def conclude(
 
     The whole volume's `grid` and the part's `shape` give each zone's material, and `grid` what a good scan resolves.
     """
-    layout, reach = Layout(zones, grid, shape), evidence.reach
+    # In the other modes the shape is only an envelope, and much of it is air.
+    layout = Layout(zones, grid, shape if detection.mode == "pores" else None, evidence.joints)
+    reach = evidence.reach
     defects = tuple(map(layout.placed, _listed(evidence.defects, detection)))
     joints = tuple(map(layout.placed, evidence.joints))
     evidence = replace(evidence, defects=defects, joints=joints, doubts=(*evidence.doubts, *doubts))

@@ -57,12 +57,21 @@ EVERYWHERE = Box(np.full(3, -np.inf), np.full(3, np.inf))
 
 
 class Layout:
-    """The zones in the volume `grid`, on a part of some `shape`. Either may be unknown."""
+    """The zones in the volume `grid`, on a part of some `shape`. Either may be unknown.
 
-    def __init__(self, zones: Sequence[Zone] = (), grid: Grid | None = None, shape: Shape | None = None) -> None:
+    On a board, the material is that of its `joints`.
+    """
+
+    def __init__(
+        self,
+        zones: Sequence[Zone] = (),
+        grid: Grid | None = None,
+        shape: Shape | None = None,
+        joints: Sequence[Joint] = (),
+    ) -> None:
         self.voxel_mm = max(grid.voxel_mm) if grid else None
         self._volume = Box.around(grid.centre_mm, grid.size_mm) if grid else EVERYWHERE
-        self._shape = shape
+        self._shape, self._balls = shape, [(body_of(j), math.pi / 6 * j.diameter_mm**3) for j in joints]
         self._boxes = {zone.name: self._through(Box.around(zone.centre_mm, zone.size_mm)) for zone in zones}
         self._ignored = [zone.name for zone in zones if zone.ignore]
 
@@ -110,14 +119,16 @@ class Layout:
 
     def _inspected_mm3(self, box: Box, reach: Reach) -> tuple[float, float]:
         most = self._material_mm3(box)
-        if self._shape is not None:
+        if self._balls or self._shape is not None:
             least = most - reach.uninspected_mm3
         else:  # all the volume's air may lie in the box
             least = most - max(self._volume.mm3 - reach.inspected_mm3, 0)
         return max(least, 0), min(most, reach.inspected_mm3)
 
     def _material_mm3(self, box: Box) -> float:
-        """Without a shape, the whole box."""
+        """Without a shape or joints, the whole box."""
+        if self._balls:
+            return sum(mm3 for body, mm3 in self._balls if (box.outside_mm(body) <= 0).all())
         if self._shape is None or not 0 < box.mm3 < math.inf:
             return box.mm3
         voxel_mm, centre_mm = (box.high_mm - box.low_mm) / _SAMPLES, (box.high_mm + box.low_mm) / 2

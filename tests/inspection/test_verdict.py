@@ -186,6 +186,21 @@ def test_an_open_or_a_short_always_rejects(kind, rules):
     assert verdict([defect(0.1, kind)], rules, [], [joint()], min_diameter_mm=0.4, **BOARD) == "reject"
 
 
+@pytest.mark.parametrize(("zones", "zone", "x"), [([RIGHT], "right", 5), ([SKIPPED], None, -5)])
+def test_a_boards_material_is_that_of_its_balls(zones, zone, x):
+    joints, void = [joint("A1", -5), joint("A2", 5)], fitted(0.3, x=x, kind="void")  # an eighth of one ball
+    options = BOARD | {"mm3": 2 * math.pi / 6 * 0.6**3, "shape": Slab(3)}
+    for limit, right in ((15, "accept"), (10, "reject")):
+        rules = [Rule(kind="void", measure="volume_percent", max=limit, zone=zone)]
+        assert verdict([void], rules, zones, joints, **options) == right
+
+
+def test_a_bridge_marks_both_its_joints():
+    joints = [joint("A1"), joint("A2", 1), joint("A3", 2)]
+    findings = judged([defect(0.3, "bridge", joint="A1-A2")], [VOIDS], [], joints, **BOARD)
+    assert [j.verdict for j in findings.joints] == ["reject", "reject", "accept"]
+
+
 def test_a_board_needs_its_joints():
     assert verdict([], [VOIDS], **BOARD) == "review"
     assert verdict([], [Rule(kind="joint", measure="count", min=2)], [], [joint()], **BOARD) == "reject"
