@@ -124,7 +124,7 @@ def slice_drawing(picture: Picture, defect: Defect, unit: LengthUnit) -> Drawing
     ticks = (0, half, 22, 0), (side, half, -22, 0), (half, 0, 0, 22), (half, side, 0, -22)
     items = [
         Label(0, -7, place, "start", 11),
-        *(Shape("line", *tick, colour, 2) for tick in ticks),
+        *(Shape("line", x, y, right, down, colour, 2) for x, y, right, down in ticks),
         *_scale_bar(frame, side + 13),
         Label(side, side + 17, f"{across} →  {up} ↑", "end", 11),
     ]

@@ -1,6 +1,8 @@
 """The content of `report.json`."""
 
+import base64
 import hashlib
+import io
 import json
 import math
 import os
@@ -10,7 +12,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pydantic import AwareDatetime, Field, PositiveFloat, PositiveInt, ValidationError
+from pydantic import AwareDatetime, Field, PositiveFloat, PositiveInt, ValidationError, field_validator
 from pydantic_core import to_jsonable_python
 
 from laminoscan import __version__
@@ -52,6 +54,18 @@ class HeadingRecord(Finding):
     laboratory: str = ""
     address: str = ""
     logo_png: str | None = None  # in Base64
+
+    @field_validator("logo_png")
+    @classmethod
+    def _is_a_png(cls, text: str | None) -> str | None:
+        if text is not None:
+            from PIL import Image
+
+            try:
+                Image.open(io.BytesIO(base64.b64decode(text, validate=True)), formats=("PNG",)).verify()
+            except (OSError, SyntaxError, Image.DecompressionBombError):
+                raise ValueError("no whole PNG picture") from None
+        return text
 
 
 class Report(Findings):

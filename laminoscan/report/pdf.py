@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from reportlab import rl_config
+from reportlab.lib.colors import HexColor
 from reportlab.lib.pagesizes import A4
 from reportlab.lib.styles import ParagraphStyle
 from reportlab.pdfbase.pdfmetrics import stringWidth
@@ -36,7 +37,7 @@ _ONE_AT_A_TIME = threading.Lock()  # ReportLab's fonts and settings belong to th
 
 
 def _style(size: float, font: str = PLAIN, colour: str = INK, **more: Any) -> ParagraphStyle:
-    return ParagraphStyle("", fontName=font, fontSize=size, leading=1.3 * size, textColor=colour, **more)
+    return ParagraphStyle("", fontName=font, fontSize=size, leading=1.3 * size, textColor=HexColor(colour), **more)
 
 
 _BODY, _KEY, _SMALL = _style(8), _style(8, colour=SOFT), _style(7, colour=SOFT)
@@ -92,11 +93,9 @@ def _bullets(lines: Sequence[str]) -> list[Flowable]:
     return [Paragraph(markup(line), _BULLET, bulletText="•") for line in lines]
 
 
-def _grid(
-    rows: Sequence[Sequence[Any]], widths: Sequence[float], *style: Any, pad: float = 1, **more: Any
-) -> LongTable:
+def _grid(rows: Sequence[list[Any]], widths: Sequence[float], *style: Any, pad: float = 1, **more: Any) -> LongTable:
     whole = (0, 0), (-1, -1)
-    common = [
+    common: list[Any] = [
         ("FONT", *whole, PLAIN, _CELL_SIZE, 1.3 * _CELL_SIZE),
         ("TEXTCOLOR", *whole, INK),
         ("VALIGN", *whole, "TOP"),
