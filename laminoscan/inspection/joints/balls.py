@@ -12,7 +12,6 @@ from laminoscan.ground.arrays import Floats
 from laminoscan.volume import Volume
 
 ANGLES = np.linspace(0, 2 * np.pi, 48, endpoint=False)
-FEWEST_VOXELS_ACROSS = 6
 _SEARCH_VOXELS_ACROSS = 7
 _MOST_CANDIDATES = 20_000
 
@@ -42,13 +41,8 @@ def sample(volume: Volume, x_mm: ArrayLike, y_mm: ArrayLike, z_mm: ArrayLike) ->
     return np.asarray(values, np.float64)
 
 
-def find_balls(volume: Volume, diameter_mm: float | None) -> tuple[list[Ball], list[Ball]]:
-    """The balls of the fullest layer, and the like ones at other depths. Without a diameter, all sizes are tried."""
-    if diameter_mm is None:
-        least, most = FEWEST_VOXELS_ACROSS * max(volume.grid.voxel_mm), volume.grid.size_mm[:2].min() / 2
-        tried = [find_balls(volume, least * 1.5**step)[0] for step in range(int(math.log(most / least, 1.5)) + 1)]
-        best = max(tried, key=lambda balls: sum(map(_weight, balls)), default=[])
-        return find_balls(volume, 2 * float(np.median([ball.radius_mm for ball in best]))) if best else ([], [])
+def find_balls(volume: Volume, diameter_mm: float) -> tuple[list[Ball], list[Ball]]:
+    """The balls of the fullest layer, and the like ones at other depths."""
     found = [ball for start in _candidates(volume, diameter_mm) if (ball := _measure(volume, start, diameter_mm))]
     if not found:
         return [], []

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from natsort import natsorted
 from scipy import ndimage
 
 from laminoscan.ground.arrays import Floats
@@ -73,7 +74,7 @@ def find_bridges(
                     extent_mm=(piece.shape[1] * voxel, piece.shape[0] * voxel, height),
                     contrast_per_mm=peak,
                     contrast_to_noise=peak / noise,
-                    joint=names[touched[0]] if len(touched) else None,
+                    joint="-".join(natsorted(names[index] for index in touched)) or None,
                 )
             )
     return defects

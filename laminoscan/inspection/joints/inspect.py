@@ -6,12 +6,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from laminoscan.errors import InputError
 from laminoscan.geometry.coverage import coverage
 from laminoscan.ground.arrays import Floats
 from laminoscan.ground.progress import Progress
 from laminoscan.inspection.evidence import Evidence, Reach, Subject
 from laminoscan.inspection.findings import Defect, Joint
-from laminoscan.inspection.joints.balls import ANGLES, FEWEST_VOXELS_ACROSS, Ball, find_balls, sample
+from laminoscan.inspection.joints.balls import ANGLES, Ball, find_balls, sample
 from laminoscan.inspection.joints.bridges import find_bridges
 from laminoscan.inspection.joints.layout import Layout, as_pairs, listed_grid, own_grid, tree
 from laminoscan.inspection.joints.pads import read_pads
@@ -21,12 +22,15 @@ from laminoscan.volume import Grid, Volume
 
 _STEP = "Measuring joints"
 _MOST_HIDDEN_PERCENT = 10  # of a ball's area
+_FEWEST_VOXELS_ACROSS = 8
 _NOMINAL_TOLERANCE = 0.25
 
 
 def inspect_joints(volume: Volume, subject: Subject) -> Evidence:
     """Find, name and measure the balls of one package."""
     detection = subject.detection
+    if detection.joint_diameter_mm is None:
+        raise InputError("[detection] has no joint_diameter_mm. Give a ball's nominal diameter.")
     pads = read_pads(detection.pads) if detection.pads else None
     subject.on_progress(Progress(_STEP, 0, 2))
     balls, elsewhere = find_balls(volume, detection.joint_diameter_mm)
@@ -146,10 +150,10 @@ def _layout_doubts(layout: Layout, grid: Grid, radius_mm: float, elsewhere: int,
         yield f"{elsewhere} balls at another depth were not inspected; fit [volume] to one layer of balls"
 
 
-def _scan_doubts(survey: Survey, diameter_mm: float, grid: Grid, nominal_mm: float | None) -> Iterator[str]:
+def _scan_doubts(survey: Survey, diameter_mm: float, grid: Grid, nominal_mm: float) -> Iterator[str]:
     if (hidden := 100 * (survey.smallest_visible_mm / diameter_mm) ** 2) > _MOST_HIDDEN_PERCENT:
         yield f"the scan is too noisy or too blurred: a void of {min(hidden, 100):.0f} % of a ball could go unseen"
-    if diameter_mm < FEWEST_VOXELS_ACROSS * max(grid.voxel_mm):
-        yield f"a ball is under {FEWEST_VOXELS_ACROSS} voxels across; use a smaller voxel_mm"
-    if nominal_mm and abs(diameter_mm / nominal_mm - 1) > _NOMINAL_TOLERANCE:
+    if diameter_mm < _FEWEST_VOXELS_ACROSS * max(grid.voxel_mm):
+        yield f"a ball is under {_FEWEST_VOXELS_ACROSS} voxels across; use a smaller voxel_mm"
+    if abs(diameter_mm / nominal_mm - 1) > _NOMINAL_TOLERANCE:
         yield f"the balls are {diameter_mm:.2g} mm across, but joint_diameter_mm is {nominal_mm:g}; is it the right part?"

@@ -14,7 +14,7 @@ from laminoscan.ground.textfile import quantity, read_text
 _ROW_LETTERS = "ABCDEFGHJKLMNPRTUVWY"
 _NAME = re.compile(rf"([{_ROW_LETTERS}]{{1,2}})0*([1-9]\d{{0,2}})")
 _NAME_HEADS = {"name", "pad", "pin", "ball", "joint", "padname", "pinname", "ballname"}
-_AXIS_HEAD = re.compile(r"([xy])(mm|um|µm|μm|mils?|in|inch)?")
+_AXIS_HEAD = re.compile(r"(?:pos|position|centre|center)?([xy])(.+)?")
 _MM_PER_UNIT = {None: 1.0, "mm": 1.0, "mil": 0.0254, "mils": 0.0254, "in": 25.4, "inch": 25.4}
 _MM_PER_UNIT |= dict.fromkeys(("um", "µm", "μm"), 0.001)
 
@@ -40,6 +40,8 @@ def read_pads(path: Path) -> Pads:
     heads, rows = _table(path)
     name_at = next(index for index, head in enumerate(heads) if head in _NAME_HEADS)
     found = [(index, match) for index, head in enumerate(heads) if (match := _AXIS_HEAD.fullmatch(head))]
+    if any(match[2] not in _MM_PER_UNIT for _, match in found):
+        raise InputError(f"{path}: a column of x or y has an unknown unit. Use mm, um, mil or inch, as in x_mm.")
     axes = sorted((match[1], index, _MM_PER_UNIT[match[2]]) for index, match in found)
     if [axis for axis, _, _ in axes] not in ([], ["x", "y"]):
         raise InputError(f"{path}: needs one column x_mm and one column y_mm, or neither. Correct its header.")

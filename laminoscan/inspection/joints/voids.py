@@ -6,6 +6,7 @@ Laminography smears a void in depth but keeps that sum, so its shadow is fitted 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -26,6 +27,7 @@ _SEARCHED, _FITTED = 0.88, 1.15
 _NOISE_SIGMAS = 5.0
 _LEAST_CHORD = 0.12  # balls differ by this much without any void
 _MOST_VOIDS = 8
+_FEWEST_FOR_A_PATTERN = 5
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,7 @@ class _Patch:
         # No slice of a sound ball is fainter within than further out.
         self.hollow = (np.maximum.accumulate(rings[::-1])[::-1] - rings).sum(1) * thickness * (_RINGS < _SEARCHED)
 
+    @cached_property
     def enclosed_percent(self) -> float:
         """The share under which some slice has a hole of half the contrast. It needs no sound ball."""
         solid = self.cube[np.abs(_DEPTHS) < 0.75] > 0.5
@@ -72,11 +75,15 @@ class _Patch:
 
 def survey_voids(volume: Volume, balls: Sequence[Ball], level_per_mm: float) -> Survey:
     patches = [_Patch(volume, ball, level_per_mm) for ball in balls]
-    sound = [patch.profile for patch in patches if patch.hollow.max() < 2 * _LEAST_CHORD]
+    sound = [patch for patch in patches if patch.hollow.max() < 2 * _LEAST_CHORD and not patch.enclosed_percent]
     # If nearly every ball is hollow, their median would pass for sound.
     guessed = len(sound) < min(3, len(patches))
-    profile = np.median([patch.profile + patch.hollow for patch in patches] if guessed else sound, axis=0)
+    profile = np.median([p.profile + p.hollow for p in patches] if guessed else [p.profile for p in sound], axis=0)
     expected = [np.interp(patch.out, _RINGS, profile) for patch in patches]
+    if len(sound) >= _FEWEST_FOR_A_PATTERN:
+        # A swing or a translation streaks all balls alike. Streaks are the same after half a turn, unlike a shared void.
+        pattern = _smoothed(np.median([p.sum - np.interp(p.out, _RINGS, profile) for p in sound], axis=0))
+        expected = [image + np.maximum(pattern, pattern[::-1, ::-1]) for image in expected]
     rests = [_lack(patch, image)[patch.out < _SEARCHED] for patch, image in zip(patches, expected, strict=True)]
     # Voids only take away, so the excesses tell the noise.
     noise = float(np.median([np.quantile(rest, 0.31) - np.quantile(rest, 0.067) for rest in rests]))
@@ -167,7 +174,7 @@ def _voiding(
     voids, lack = _fit(patch, expected, blur, threshold)
     searched = patch.out < _SEARCHED
     if not len(voids):
-        return Voiding(0.0, max(100 * visible**2, patch.enclosed_percent()), 0.0, (), True)
+        return Voiding(0.0, max(100 * visible**2, patch.enclosed_percent), 0.0, (), True)
     x, y = np.meshgrid(*[np.linspace(-1.25, 1.25, 161)] * 2)
     ball = np.hypot(x, y) * patch.ball.radius_mm < patch.ball.outline_mm(np.arctan2(y, x))
     masks = np.array([ball & (_inside(void, x, y) > 0) for void in voids])
@@ -182,7 +189,7 @@ def _voiding(
     uncertainty = max(
         float(100 * np.linalg.norm(2 * widths * errors + errors**2)),
         100 * visible**2,
-        patch.enclosed_percent() - percent,
+        patch.enclosed_percent - percent,
     )
     defects = tuple(
         _defect(patch, void, blur, error, max(noise, 1e-3)) for void, error in zip(voids, errors, strict=True)
