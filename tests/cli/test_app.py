@@ -138,3 +138,14 @@ def test_the_demo_finds_what_it_planted(call):
             each for each in report["defects"] if each["centre_mm"] == pytest.approx(planted.centre_mm, abs=0.3)
         )
         assert found["kind"] == ("pore" if planted.attenuation_per_mm < 0 else "inclusion")
+
+
+def test_each_scan_gets_its_own_serial_number(call, small_recipe, small_scan, sound_scan):
+    words = "run", small_recipe, small_scan, sound_scan, "--out", "out", "--operator", "Jörg", "--serial", "SN-1"
+    for more, cause in ((), "once for each scan"), (("--serial", "9" * 5000), "Shorten it"):
+        status, _, err = call(*words, *more)
+        assert (status, cause in err, Path("out").exists()) == (2, True, False)
+    assert call(*words, "--serial", "SN-2", "--order", "17", "--customer", "Works")[0] == 3
+    for scan, serial in (small_scan, "SN-1"), (sound_scan, "SN-2"):
+        heading = json.loads(Path("out", scan.name, "report.json").read_text(encoding="utf-8"))["heading"]
+        assert [heading[key] for key in ("serial", "operator", "order", "customer")] == [serial, "Jörg", "17", "Works"]

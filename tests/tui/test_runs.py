@@ -1,6 +1,7 @@
 import asyncio
 import os
 import shutil
+import threading
 import time
 
 import pytest
@@ -9,6 +10,7 @@ from laminoscan.ground.atomic import new_folder
 from laminoscan.ground.progress import Progress
 from laminoscan.tui.app import LaminoscanApp
 from laminoscan.tui.recipes.page import RecipesPage
+from laminoscan.workspace.history import Filter, results_in
 from laminoscan.workspace.queue import Job
 from tests.tui.driving import in_event_loop, screen_text, until
 
@@ -119,3 +121,42 @@ async def test_browsing_adds_a_scan_from_elsewhere(tmp_path):
         await shows(pilot, "[/ü]" if os.sep == "/" else "ü]")
         await pilot.press("ctrl+s")
         await shows(pilot, "ü]  1 view")
+
+
+@in_event_loop
+async def test_a_serial_number_reaches_the_report_and_never_carries_over(folder):
+    async with LaminoscanApp(folder).run_test(size=(80, 24)) as pilot:
+        page, hold = await runs_page(pilot), threading.Event()
+        page.queue.add(Job("Earlier", "", lambda _: hold.wait(60) and None))
+        try:
+            await pilot.press("s")
+            await shows(pilot, f"Serial number of {NAME}")
+            await pilot.press("7", "enter", "J", "enter", "4", "enter")
+            await until(pilot, lambda: len(page.queue.jobs) == 2)
+            await shows(pilot, "Order 4 · Operator J")
+            await pilot.press("down", "s")
+            await shows(pilot, "Serial number of")
+            await pilot.press("Q", "8", "enter", "enter", "enter")
+            await shows(pilot, "Serial Q8")
+            await pilot.press("n", "enter")
+            await until(pilot, lambda: len(page.queue.jobs) == 3)
+            assert page.queue.jobs[2].labels == {"operator": "J", "order": "4"}
+            page.queue.cancel(page.queue.jobs[2])
+            assert all(word in screen_text(pilot.app).splitlines()[-1] for word in ("Serial", "Demo", "Cancel"))
+        finally:
+            hold.set()
+        assert await asyncio.to_thread(page.queue.wait, 300)
+    entries = results_in(folder)
+    assert [(each.serial, each.operator, each.order) for each in Filter("q8").apply(entries)] == [("Q8", "J", "4")]
+
+
+@in_event_loop
+async def test_a_reference_is_made_from_the_chosen_scan(folder):
+    async with LaminoscanApp(folder).run_test(size=(80, 24)) as pilot:
+        page = await runs_page(pilot)
+        await pilot.press("m")
+        await shows(pilot, "New reference file")
+        await pilot.press("enter")
+        await until(pilot, lambda: page.queue.jobs)
+        assert await asyncio.to_thread(page.queue.wait, 300)
+        assert (page.queue.jobs[0].problem, (folder / "recipe-reference.h5").is_file()) == ("", True)

@@ -14,17 +14,27 @@ _TYPES = {"pore": "POR", "inclusion": "INCL"}
 
 def evaluations(report: Report, decisions: Decisions, defects: list[Defect], grid: Grid) -> list[Dataset]:
     """The items of the evaluator sequence, for the defects of one slice."""
-    automatic = [_indication(defect, grid, report.verdict, "") for defect in defects]
+    automatic = [_indication(defect, grid, _by_rules(defect, report), "") for defect in defects]
     items = [_evaluation(1, f"laminoscan {report.version}", automatic)]
     if decisions.records:
-        decided = [_indication(defect, grid, *_by_people(defect, decisions)) for defect in defects]
+        decided = [_indication(defect, grid, *_by_people(defect, report, decisions)) for defect in defects]
         items.append(_evaluation(2, decisions.records[-1].name, decided))
     return items
 
 
-def _by_people(defect: Defect, decisions: Decisions) -> tuple[str, str]:
+def _by_rules(defect: Defect, report: Report) -> str:
+    """The rules judge parts and joints, so a defect shares the verdict of what it lies in."""
+    if defect.ignored:
+        return "accept"
+    own = (joint.verdict for joint in report.joints if defect.kind == "void" and joint.name == defect.joint)
+    return next(own, None) or report.verdict
+
+
+def _by_people(defect: Defect, report: Report, decisions: Decisions) -> tuple[str, str]:
     """Confirming says that a defect is real; only a signature says what becomes of it."""
-    verdict = decisions.signed or "review"
+    verdict: str = decisions.signed or "review"
+    if verdict == report.verdict == "reject":  # the signer agrees with the rules
+        verdict = _by_rules(defect, report)
     if decision := decisions.defects.get(defect.id):
         note = f" {decision.word.capitalize()} by {decision.name}, {decision.time:%Y-%m-%d %H:%M}: {decision.reason}"
         return verdict if decision.confirmed else "accept", note

@@ -31,7 +31,8 @@ class JointsScreen(Task):
 # Joints
 Each ball with its state by the rules. The map is laid out by the balls' names, as a package's drawing is; click a ball
 to find it in the table. **Void** is the share of the ball's area that its voids cover, seen along z, and **Max** that
-of the largest. **Round** is its shortest width over its longest, and **Off** its distance from its place in the grid."""
+of the largest. **Round** is its shortest width over its longest, and **Off** its distance from its place in the
+grid."""
     AUTO_FOCUS = "_Table"
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("escape,g", "dismiss", "Back", tooltip="Back to the slices"),

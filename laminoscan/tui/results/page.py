@@ -38,8 +38,8 @@ class ResultsPage(Page):
 # Results
 Every result under this folder, and those that `laminoscan run` wrote elsewhere. New ones appear by themselves.
 
-**Enter** opens a result, to look at its defects and confirm or dismiss them. **s** signs it, and **x** exports its report
-or volume. What you decide is stored beside the automatic verdict, and never changes it.
+**Enter** opens a result, to look at its defects and confirm or dismiss them. **s** signs it, and **x** exports its
+report or volume. What you decide is stored beside the automatic verdict, and never changes it.
 
 The search looks at the part, serial number, order, recipe, operator, signer and date:
 `weld 2026-03` finds the welds of that March.

@@ -3,11 +3,13 @@ from contextlib import asynccontextmanager
 import numpy as np
 import pytest
 
+from laminoscan.report import read_report
 from laminoscan.report.decisions import read_decisions, record_decision, record_signature
 from laminoscan.tui.app import LaminoscanApp
 from laminoscan.tui.results.overlay import SELECTED
 from laminoscan.tui.results.viewer import ResultViewer
 from laminoscan.volume import write_volume
+from tests.boards import as_board
 from tests.report.conftest import inspected  # noqa: F401
 from tests.tui.driving import in_event_loop, screen_text, until
 
@@ -92,3 +94,27 @@ async def test_a_broken_volume_and_broken_decisions_leave_the_verdict(result):
         await sees("REJECT", "No slices to show", "signature cannot be read", "pore")
         await pilot.press("e", "plus", "r", "enter")
         await sees("REJECT", "No slices to show")
+
+
+@in_event_loop
+async def test_a_board_shows_its_figures_joints_and_ball_map(result):
+    (result / "report.json").write_text(as_board(read_report(result)).to_json(), encoding="utf-8")
+    async with viewing(result) as (pilot, viewer, sees):
+        await sees("joint A2", "axes 0.30 × 0.20 × 0.10", "depth 0.42", "g Joints")
+        await pilot.press("g")
+        await sees("A  [●] ✗  ●", "B   =  =  ○", "31.5", "○ missing 1")
+        await pilot.press("n", "n", "n")
+        await sees("B   = [=] ○")
+        await pilot.press("enter")
+        await sees("joint B1-B2")
+        assert viewer.view.selected.kind == "bridge"
+
+
+@in_event_loop
+async def test_the_arrows_choose_the_form_of_an_export(result):
+    async with viewing(result) as (pilot, _, sees):
+        await sees("x Export")
+        await pilot.press("x")
+        await sees("HTML", "PDF", "TIFF", "DICONDE")
+        await pilot.press("down", "down", "enter")
+        await until(pilot, (result.parent / "exports" / "result-volume.tif").exists, 20)
