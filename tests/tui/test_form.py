@@ -92,7 +92,7 @@ async def test_an_invalid_file_opens_and_can_be_mended(tmp_path):
         await at(pilot, editor, "mirror", "enter", "home", "enter")
         assert (form.table, form.value) == ({"format": 1}, Later())
         await at(pilot, editor, "rule", "enter")
-        assert set(form.problems) == {"rule.0.measure", "rule.0.max"}
+        assert set(form.problems) == {"rule.0.measure"}
 
 
 @in_event_loop
