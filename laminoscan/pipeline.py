@@ -109,7 +109,7 @@ def make_reference(
             scan, path = job.open(), job.scan_path
             subject = Subject(scan, job.binned_geometry, job.grid, None, detection, on_progress)
             with naming(path):
-                found = parts.add(subject) if parts else ()
+                found: tuple[str, ...] = parts.add(subject) if parts else ()
                 parts = parts or SoundParts(subject, job.part, backend)
             found += own.doubts + scan.doubts + _against_geometry(screen, own, scan, path, on_progress)
             warnings += [f"{path}: {text}." for text in found]
@@ -165,8 +165,17 @@ def inspect_scan(
         evidence, notes = _evidence(subject, job, plan, volume or path)
         del volume
         doubts = plan.doubts + done.doubts + _against_geometry(screen, loaded, scan, scan_path, on_progress)
+        findings = conclude(
+            evidence,
+            detection=recipe.detection,
+            rules=recipe.rule,
+            zones=recipe.zone,
+            doubts=doubts,
+            grid=job.grid,
+            shape=done.shape,
+        )
         report = make_report(
-            conclude(evidence, detection=recipe.detection, rules=recipe.rule, zones=recipe.zone, doubts=doubts),
+            findings,
             recipe=recipe.model_copy(update={"reconstruction": done.settings}).model_dump(mode="json"),
             geometry=trajectory_table(loaded.trajectory),
             grid=loaded.grid,
@@ -176,6 +185,7 @@ def inspect_scan(
             scan_notes=loaded.notes + scan.notes + done.notes + notes,
             heading=heading,
             backend=done.backend,
+            views=job.binned_geometry,
             residuals=done.residuals,
             revision={key: getattr(loaded.revision, key) for key in ("number", "checksum", "approved_by", "label")},
         )
