@@ -18,11 +18,12 @@ _FILL = np.eye(BLUR)[VOLUME] - TRACE  # with BALL: the logarithm of the missing 
 _ROW, _COLUMN = np.array([0, 1, 2, 0, 0, 1]), np.array([0, 1, 2, 1, 2, 2])
 _TERM = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 _BASIS = np.eye(6)[:, _TERM]
-_PIXEL_BLUR = 1 / 12
+_USUAL_BLUR, _LEAST_BLUR = 0.25, 0.02  # variances in square pixels
 _FILL_ERROR = 0.04  # how far a rounded pore is from filling its ellipsoid
 _STRETCH = 0.6  # the usual logarithm of an axis over the mean; it settles what the views leave open
 _LEADERS = 12
-_ROUNDS = 20
+_FIRST_ROUNDS, _ROUNDS = 2, 20  # the first, with every pore tied, only come near
+_SETTLED = 6  # a step that lowers chi-square by less than this lies well within the noise of ten unknowns
 
 
 class Fit:
@@ -36,7 +37,7 @@ class Fit:
         self.patches, self.values, self.start, self.slopes, self.near = patches, values.copy(), values, slopes, near
         self.seen = patches.boxes[..., 2] > 0
         self.empty = slopes[:, 0] < 0  # tied to the volume of its ellipsoid, until the views say otherwise
-        self.blur, self.blur_error = 3 * _PIXEL_BLUR, 1.0
+        self.blur, self.blur_error = _USUAL_BLUR, 1.0
         self.gain, self.gain_error, self._usual_gain_error = 0.0, gain_error, gain_error  # logarithms
         self.shadows, self.tallies = np.zeros((count, views, 12)), np.zeros((count, views, 7))
         self.noise, self.misfit = np.ones(count), np.zeros(count)  # a cell's variance; a share of the shadow's squares
@@ -45,7 +46,7 @@ class Fit:
         self._cast(np.arange(count))
 
     def run(self, which: Integers) -> None:
-        self._iterate(which, 2)
+        self._iterate(which, _FIRST_ROUNDS)
         strength = self.tallies[which, :, eq.SIGNAL].sum(1) / self.noise[which]
         self._iterate(which[np.argsort(-strength)[:_LEADERS]], _ROUNDS, shared=True)
         self._iterate(which, _ROUNDS)
@@ -112,8 +113,8 @@ class Fit:
         plausible = off**2 < 9 * (towards @ _FILL + _FILL_ERROR**2 + self.gain_error**2)
         self.empty[which] = plausible & (self.slopes[which, 0] < 0)
 
-    def _share(self, which: Integers) -> Floats:
-        """Move the blur and the gain, trusting each shadow as far as it is an ellipsoid's. Returns the move."""
+    def _share(self, which: Integers) -> float:
+        """Move the blur and the gain, trusting each shadow as far as it is an ellipsoid's. Returns the blur's move."""
         normal, right = self._system(which, self.empty[which])
         through = np.linalg.solve(normal[:, :BLUR, :BLUR], normal[:, :BLUR, BLUR:]).swapaxes(1, 2)
         excess = self.misfit[which] * self.tallies[which, :, eq.SIGNAL].sum(1) / self.noise[which]
@@ -121,21 +122,23 @@ class Fit:
         prior = np.array([1.0, self._usual_gain_error**-2])
         matrix = np.einsum("n,nij->ij", trust, normal[:, BLUR:, BLUR:] - through @ normal[:, :BLUR, BLUR:])
         pull = trust @ (right[:, BLUR:] - (through @ right[:, :BLUR, None])[..., 0])
-        inverse = np.linalg.inv(matrix + np.diag(prior))
-        move = inverse @ (pull - prior * [self.blur - 3 * _PIXEL_BLUR, self.gain])
-        move = np.clip(move, [max(_PIXEL_BLUR - self.blur, -self.blur / 2), -0.1], [self.blur, 0.1])
-        self.blur, self.gain = self.blur + float(move[0]), self.gain + float(move[1])
+        matrix += np.diag(prior)
+        pull -= prior * [self.blur - _USUAL_BLUR, self.gain]
+        inverse = np.linalg.inv(matrix)
+        move = float(np.clip(inverse[0] @ pull, max(_LEAST_BLUR - self.blur, -self.blur / 2), self.blur))
+        self.blur += move
+        self.gain += float(np.clip((pull[1] - matrix[1, 0] * move) / matrix[1, 1], -0.1, 0.1))
         self.blur_error, self.gain_error = np.sqrt(np.diag(inverse)).tolist()
-        return np.asarray(move)
+        return move
 
     def _iterate(self, which: Integers, rounds: int, shared: bool = False) -> None:
         pace, last = np.ones(len(self.values)), np.zeros_like(self.values)
         moving = which
         for done in range(rounds):
             self._compare(moving)
-            if done >= 2:
+            if rounds > _FIRST_ROUNDS:
                 self._release(moving)
-            blur_move = self._share(moving)[0] if shared else 0.0
+            blur_move = self._share(moving) if shared else 0.0
             normal, right = self._system(moving, self.empty[moving])
             pull = right[:, :BLUR] - normal[:, :BLUR, BLUR] * blur_move
             step = np.linalg.solve(normal[:, :BLUR, :BLUR], pull[..., None])[..., 0]
@@ -146,7 +149,7 @@ class Fit:
             last[moving] = step * (pace[moving] * np.minimum(0.5 / (length + 1e-12), 1))[:, None]
             self.values[moving] += last[moving]
             self._cast(moving)
-            self.settled[moving] = ((step * pull).sum(1) < 2) | (length < 0.01)
+            self.settled[moving] = ((step * pull).sum(1) < _SETTLED) | (length < 0.01)
             if not shared:
                 moving = moving[~self.settled[moving]]
             if self.settled[moving].all() and abs(blur_move) < 0.02 * self.blur and (done >= 2 or not shared):

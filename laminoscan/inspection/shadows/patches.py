@@ -15,8 +15,8 @@ Integers = NDArray[np.int64]
 MOST_CELLS = 28  # along a patch's side; a wider one is binned
 _MARGIN_PIXELS = 3.5
 _MARGIN_SHARE = 0.3
-_MOST_PATCHES = 40_000
-_LEAST_VIEWS, _MOST_VIEWS = 40, 360
+_MOST_PATCHES = 30_000
+_LEAST_VIEWS, _MOST_VIEWS = 30, 360
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,55 @@
+"""Measure 1,024 simulated pores in the views: the errors, and the CPU time over that of the reconstruction."""
+
+import time
+
+import numpy as np
+
+from laminoscan.geometry import Clara, Detector
+from laminoscan.inspection.conclusion import gather
+from laminoscan.inspection.evidence import Subject
+from laminoscan.inspection.inspect import examine
+from laminoscan.inspection.shadows.measuring import measure_in_views
+from laminoscan.part import PartSettings
+from laminoscan.part.slab import Slab
+from laminoscan.reconstruction.reconstruct import reconstruct
+from laminoscan.simulation import Box, Ellipsoid, line_integrals
+from laminoscan.volume import Grid
+
+
+def timed(work):
+    """The second run, in which nothing is compiled or loaded."""
+    work()
+    start = time.process_time()
+    return work(), time.process_time() - start
+
+
+def main():
+    detector = Detector(columns=512, rows=400, pixel_mm=0.4)
+    rig = Clara(source_object_mm=120, source_detector_mm=480, detector=detector, views=60, tilt_deg=45, step_deg=6)
+    geometry, grid, rng = rig.geometry(), Grid((30, 320, 320), (0.1, 0.1, 0.1)), np.random.default_rng(0)
+    sites = np.linspace(-14.7, 14.7, 32)
+    centres = np.array([(x, y, 0) for x in sites for y in sites]) + rng.uniform(-1, 1, (1024, 3)) * (0.1, 0.1, 1)
+    sizes = rng.uniform(0.3, 0.5, (1024, 3))
+    solids = [Box((0, 0, 0), (900, 900, 3), 0.075)]
+    solids += [Ellipsoid(tuple(centre), tuple(size), -0.075) for centre, size in zip(centres, sizes, strict=True)]
+    views = [(line_integrals(solids, view) + rng.normal(0, 0.008, view.shape)).astype("f4") for view in geometry]
+
+    part = PartSettings(thickness_mm=3)
+    done, reconstructing = timed(lambda: reconstruct(views, geometry, grid, part=part, for_inspection=True))
+    evidence = gather([examine(done.volume, geometry, shape=Slab(3))])
+    measured, measuring = timed(lambda: measure_in_views(evidence, Subject(views, geometry, grid, Slab(3))))
+
+    rows = []
+    for defect in measured.defects:
+        apart = np.linalg.norm(centres - defect.centre_mm, axis=1)
+        true = np.cbrt(sizes[apart.argmin()].prod())
+        error = abs(defect.diameter_mm - true)
+        rows.append((apart.min(), error / true, error <= defect.diameter_uncertainty_mm))
+    places, errors, covered = np.transpose(rows)
+    print(f"{len(rows)} pores; worst place {places.max():.3f} mm, worst diameter {errors.max():.1%}")
+    print(f"within the stated uncertainty: {covered.mean():.1%}")
+    print(f"measuring {measuring:.2f} s, reconstruction {reconstructing:.2f} s: {measuring / reconstructing:.2f}")
+
+
+if __name__ == "__main__":
+    main()
