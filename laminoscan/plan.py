@@ -10,6 +10,7 @@ import numpy as np
 from laminoscan.errors import InputError, naming
 from laminoscan.geometry import View
 from laminoscan.geometry.coverage import coverage
+from laminoscan.ground.library import shipped_recipes
 from laminoscan.ground.memory import bytes_text, memory_budget
 from laminoscan.ground.threads import thread_count
 from laminoscan.inspection.region import well_covered
@@ -154,6 +155,11 @@ def check_reference(loaded: LoadedRecipe) -> None:
     if loaded.recipe.detection.mode == "reference":
         from laminoscan.inspection.reference.file import reference_path
 
+        if loaded.path in shipped_recipes().values():
+            raise InputError(
+                f"{loaded.path}: a shipped recipe has no reference. Copy it with: laminoscan new {loaded.path.stem}. "
+                "Then make the file that the copy names with: laminoscan reference RECIPE SOUND_SCAN --out FILE.h5"
+            )
         with naming(loaded.path):
             reference_path(loaded.recipe.detection, loaded.grid)
 

@@ -12,7 +12,7 @@ from laminoscan.volume import Grid
 
 def test_a_scan_in_the_wrong_direction_is_never_accepted(small_loaded, small_scan, tmp_path):
     backwards = Geometry(small_loaded.geometry.vectors[::-1], rows=64, columns=72)
-    report = inspect_scan(replace(small_loaded, geometry=backwards), small_scan, tmp_path).report
+    report = inspect_scan(replace(small_loaded, known_geometry=backwards), small_scan, tmp_path).report
     assert report.verdict != "accept"
     assert any("does not fit its geometry" in reason for reason in report.reasons)
 

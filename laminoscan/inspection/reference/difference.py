@@ -4,26 +4,32 @@ Subtracting in the views, not between two volumes, leaves out the artefacts of t
 the part's pose.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
+from laminoscan.geometry import Geometry
 from laminoscan.geometry.pose import Pose
-from laminoscan.ground.arrays import Float32s
+from laminoscan.ground.arrays import Float32s, Floats
 from laminoscan.ground.progress import ignore_progress
 from laminoscan.ground.simd import aligned_zeros
 from laminoscan.inspection.evidence import Subject
 from laminoscan.part import PartSettings
 from laminoscan.projector.choice import Backend, make_projector
+from laminoscan.projector.cpu import CpuProjector
 from laminoscan.projector.protocol import Limits, Projector
+from laminoscan.projector.rectify import rectify
 from laminoscan.reconstruction.knowledge import Knowledge
 from laminoscan.reconstruction.priors.start import register_start
 from laminoscan.reconstruction.rays import Rays, read_views, weigh_rays
 from laminoscan.reconstruction.sart import Schedule, sart
-from laminoscan.volume import Volume
+from laminoscan.volume import Grid, Volume
+from laminoscan.volume.resample import resample
 
 BLUR_VOXELS = 1.0
+_NO_OVERHANG_VOXELS = 0.1
 
 
 def blurred(values: Float32s) -> Float32s:
@@ -73,7 +79,29 @@ def subtract(scan: Measured, reference: Volume, subject: Subject) -> Difference:
     held = scan.projector.hold(fit.values)
     for index, ray in enumerate(scan.rays):
         np.subtract(ray.targets, held.forward(index), out=ray.targets)
+    _subtract_overhang(scan, capped, fit.pose, subject.geometry)
     return Difference(scan.projector, scan.rays, fit.values, fit.pose, fit.notes)
+
+
+def rises_voxels(pose: Pose, grid: Grid) -> Floats:
+    """How far each corner of the grid moves along z."""
+    return (pose.apply(grid.corners_mm) - grid.corners_mm)[:, 2] / grid.voxel_mm[2]
+
+
+def _subtract_overhang(scan: Measured, capped: Volume, pose: Pose, geometry: Geometry) -> None:
+    """What the move carried out through the volume's top or bottom still casts its shadow."""
+    grid = scan.projector.grid
+    (nz, ny, nx), rises = grid.shape, rises_voxels(pose, grid)
+    above, below = (math.ceil(rise - _NO_OVERHANG_VOXELS) for rise in (rises.max(), -rises.min()))
+    for slices, cap in ((slice(nz, nz + above), capped.values[-1]), (slice(-below, 0), capped.values[0])):
+        if slices.stop <= slices.start:
+            continue
+        slab = grid.part((slices, slice(0, ny), slice(0, nx)))
+        values, projector = resample(capped, slab, pose, beyond="nearest"), CpuProjector(geometry, slab)
+        values -= cap  # as much of an even layer came in at the other face
+        for index, ray in enumerate(scan.rays):
+            shadow = rectify(projector.forward(values, index), projector.views[index], scan.projector.views[index])
+            np.subtract(ray.targets, np.nan_to_num(shadow), out=ray.targets)
 
 
 def _capped(reference: Volume) -> Volume:

@@ -70,7 +70,7 @@ def examine(difference: Difference, reference: Reference, subject: Subject) -> C
 
     smooth, limit = sharpen(difference, values, allowed, subject.on_progress)
     beyond = np.abs(smooth) > limit
-    defects = sorted(defects_in(smooth, beyond & inspected, grid, noise, densest), key=lambda d: -d.diameter_mm)
+    defects = sorted(defects_in(smooth, beyond, inspected, grid, noise, densest), key=lambda d: -d.diameter_mm)
     doubts = list(_wide_differences(smooth, beyond, expected, spread, inspected, grid, contrast, densest))
     if len(defects) > _MOST_DEFECTS:
         doubts.append(f"only the largest {_MOST_DEFECTS} of {len(defects)} differences are listed")
@@ -151,6 +151,6 @@ def _wide_differences(
         yield f"the whole part absorbs {abs(overall):.0%} {more} than its reference; check its thickness, and the tube"
     elif excess.max() > 0:
         row, column = np.unravel_index(excess.argmax(), excess.shape)
-        x, y, _ = grid.position_mm((0, row, column))
+        x, y, _ = grid.position_mm((0, int(row), int(column)))
         state = "extra" if left[row, column] > 0 else "missing"
         yield f"a thin, wide layer may be {state} around x = {x:z.2f} mm, y = {y:z.2f} mm; its depth cannot be told"

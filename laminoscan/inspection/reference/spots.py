@@ -19,6 +19,7 @@ _LEVEL_FALL = 0.6
 _HALO_SHARE, _HALO_VOXELS = 0.2, 9
 _STREAK_SHARE = 0.02
 _SIZE_VOXELS, _SIZE_SHARE = 1.0, 0.15
+_CUT_OFF_RATIO = 1.5  # a spot at the edge of what was inspected may go on past it
 
 
 def sharpen(
@@ -51,7 +52,12 @@ def _with_halo(smooth: Float32s, allowed: Float32s, strongest: float) -> Float32
 
 
 def defects_in(
-    smooth: Float32s, beyond: NDArray[np.bool_], grid: Grid, noise_per_mm: float, densest_per_mm: float
+    smooth: Float32s,
+    beyond: NDArray[np.bool_],
+    inspected: NDArray[np.bool_],
+    grid: Grid,
+    noise_per_mm: float,
+    densest_per_mm: float,
 ) -> Iterator[Defect]:
     """Each connected spot of one sign that is `beyond` the tolerance, sized at half its height."""
     voxel_mm3, voxel_mm = math.prod(grid.voxel_mm), max(grid.voxel_mm)
@@ -59,8 +65,9 @@ def defects_in(
     def diameter_mm(voxels: float) -> float:
         return float(np.cbrt(6 / math.pi * voxels * voxel_mm3))
 
+    inner = np.pad(inspected[1:-1, 1:-1, 1:-1], 1) if min(grid.shape) > 2 else inspected
     for sign in (-1, 1):
-        labels, _ = ndimage.label(beyond & (sign * smooth > 0), np.ones((3, 3, 3)))
+        labels, _ = ndimage.label(beyond & inspected & (sign * smooth > 0), np.ones((3, 3, 3)))
         for label, box in enumerate(ndimage.find_objects(labels), 1):
             window = tuple(slice(max(span.start - 2, 0), span.stop + 2) for span in box)
             own, heights = labels[window] == label, sign * smooth[window]
@@ -72,6 +79,8 @@ def defects_in(
             # A flat gap is smeared in depth, but keeps its mass; a faint skirt may be part of the difference.
             least_mm = diameter_mm(float(heights[near].clip(0).sum()) / max(densest_per_mm, peak))
             most_mm = diameter_mm(own.sum()) - voxel_mm
+            if (ndimage.binary_dilation(body) & ~inner[window]).any():
+                most_mm = max(most_mm, _CUT_OFF_RATIO * size_mm)
             centre = np.average(places, axis=0, weights=heights[body]) + [span.start for span in window]
             yield Defect(
                 id=0,

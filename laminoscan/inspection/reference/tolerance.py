@@ -9,7 +9,7 @@ from scipy import ndimage, special
 
 from laminoscan.geometry.pose import Pose
 from laminoscan.ground.arrays import Float32s
-from laminoscan.inspection.reference.difference import BLUR_VOXELS, blurred
+from laminoscan.inspection.reference.difference import BLUR_VOXELS, blurred, rises_voxels
 from laminoscan.volume import Grid, Volume
 from laminoscan.volume.resample import resample
 
@@ -58,8 +58,7 @@ def tolerance(
 
 def allow_for_faces(allowed: Float32s, reference: Volume, grid: Grid, pose: Pose) -> None:
     """Widen the tolerance in place where a move in depth carries the smear at the reference's top and bottom."""
-    rises = (pose.apply(grid.corners_mm) - grid.corners_mm)[:, 2] / grid.voxel_mm[2]
-    moved_voxels = float(np.abs(rises).max())
+    moved_voxels = float(np.abs(rises_voxels(pose, grid)).max())
     depth = math.ceil(moved_voxels + 2 * BLUR_VOXELS)
     flat = replace(grid, shape=(1, *grid.shape[1:]))
     level = Pose((*pose.shift_mm[:2], 0), (0, 0, pose.turn_deg[2]))

@@ -4,13 +4,17 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
+from rigs import LAMINOGRAPHY, views_of
 from typer.testing import CliRunner
 
 from laminoscan.cli.app import app
 from laminoscan.errors import InputError
 from laminoscan.geometry.pose import Pose
+from laminoscan.inspection.evidence import Subject
 from laminoscan.inspection.reference.difference import undone
 from laminoscan.inspection.reference.file import read_reference
+from laminoscan.inspection.reference.inspect import compare_with_reference
+from laminoscan.inspection.reference.making import SoundParts
 from laminoscan.pipeline import check, inspect_scan, make_reference
 from laminoscan.recipe import load_recipe
 from laminoscan.simulation import Box, Ellipsoid, write_scan
@@ -85,6 +89,34 @@ def test_each_difference_is_one_defect_of_its_kind_place_and_size(loaded, tmp_pa
 )
 def test_the_wrong_part_is_never_accepted(loaded, tmp_path, solids):
     assert report_of(loaded, solids, tmp_path).verdict != "accept"
+
+
+@pytest.mark.parametrize("rig", LAMINOGRAPHY)
+def test_in_every_geometry_only_true_differences_are_found(rig, loaded):
+    def subject(solids, seed):
+        return Subject(views_of(solids, LAMINOGRAPHY[rig], 20_000, seed), LAMINOGRAPHY[rig], loaded.grid, None)
+
+    part = loaded.recipe.part
+    reference = SoundParts(subject([PLATE, *STUDS], 0), part).reference()
+    sound, flawed = (
+        compare_with_reference(subject(moved(solids), 1), reference, part).evidence
+        for solids in ([PLATE, *STUDS], [PLATE, *STUDS[1:], SPLASH])
+    )
+    assert (sound.defects, sound.doubts) == ((), ())
+    for defect, truth in zip(flawed.defects, moved([STUDS[0], SPLASH]), strict=True):
+        assert defect.centre_mm == pytest.approx(truth.centre_mm, abs=0.1)
+        assert defect.diameter_mm == pytest.approx(truth.size_mm[0], abs=0.2)
+
+
+def test_what_rises_out_of_the_volume_is_no_difference(loaded, tmp_path):
+    solids = [PLATE, *STUDS, Box((0, 1, 1.6), (2, 1.2, 0.7), 0.6)]
+    first = write_scan(tmp_path / "first", solids, loaded.geometry)
+    own = recipe_in(tmp_path, loaded.path)
+    make_reference(own, [first], own.recipe.detection.reference)
+    risen = [replace(solid, centre_mm=tuple(np.add(solid.centre_mm, (0, 0, 0.5)))) for solid in solids]
+    report = report_of(own, risen, tmp_path)
+    assert report.defects == ()
+    assert 5 < report.uninspected_percent < 20
 
 
 def test_what_varies_between_sound_parts_passes_only_there(tmp_path, small_recipe, first_scan):
