@@ -54,7 +54,8 @@ class _Author:
         self.report, self.volume, self.decisions = report, volume, decisions
         self.unit = LengthUnit.for_grid(volume.grid)
         self.detection = report.recipe.get("detection") or {}
-        self.sought, self.whole, self.method = _MODES.get(self.detection.get("mode", ""), _MODES["pores"])
+        self.mode = self.detection.get("mode", "pores")
+        self.sought, self.whole, self.method = _MODES.get(self.mode, _MODES["pores"])
         self.zones = _entries(Zone, report.recipe.get("zone"))
         self.reasons = [without_scan_path(reason, report) for reason in report.reasons]
 
@@ -82,6 +83,7 @@ class _Author:
                 ("Scan saved", moment_text(report.scan.date) if report.scan.date else "not known"),
                 ("Operator", heading.operator or "not given"),
                 *([("Exported", moment_text(datetime.now().astimezone()))] if self.decisions else []),
+                *([] if heading.laboratory else [("Laboratory", "not given")]),
             ],
             banners=banners,
             headlines=list(self.headlines()),
@@ -190,11 +192,13 @@ class _Author:
             yield f"{sought} under {size} across, which this scan could not have shown."
         if least_mm := self.detection.get("min_diameter_mm"):
             yield f"Defects under {unit.short(least_mm)} {unit.symbol} across, which the recipe leaves out."
-        if (contrast := self.detection.get("min_contrast_percent")) and self.sought != "void":
+        if (contrast := self.detection.get("min_contrast_percent")) and self.mode != "solder-joints":
             yield f"Defects with under {percent_text(contrast)} % contrast, which the recipe leaves out."
         if report.depth_resolution_mm:
             yield f"Detail along z finer than the depth resolution, at best {self.length(report.depth_resolution_mm)}."
-        if self.sought == "void":
+        if self.mode == "reference":
+            yield "Faults that the reference shares. In lighter materials than the densest, only larger defects show."
+        if self.mode == "solder-joints":
             yield "Anything but the balls. Open or cracked joints of normal shape, and head-in-pillow, do not show."
         else:
             yield "Thin cracks and gaps parallel to the plate, which laminography cannot be relied on to show."
@@ -240,12 +244,14 @@ class _Author:
         blocks: list[Block] = [
             Note(
                 "The ticks point at the defect's centre. Darker is less dense, and pale blue lies outside the volume. "
-                "Laminography stretches what it shows along z."
+                "Slices look stretched along z."
             )
         ]
         for defect in defects[:MOST_SLICED]:
             pictures = defect_slices(self.report, self.volume, defect)
-            title = f"{defect.kind.capitalize()} {defect.id}" + (f" at {defect.joint}" if defect.joint else "")
+            title = f"{defect.kind.capitalize().replace('-', ' ')} {defect.id}" + (
+                f" at {defect.joint}" if defect.joint else ""
+            )
             caption = _greys(pictures[0].window)
             if defect.kind != "missing-joint":
                 title += f": {tables.size_text(defect, unit)} {unit.symbol} across"

@@ -109,7 +109,7 @@ def ball_map(joints: Sequence[Joint], defects: Sequence[Defect], unit: LengthUni
     for defect in missing:
         x, y = frame.place(defect.centre_mm)
         items.append(Shape("box", *_around(x, y, radius), TONES["reject"][0], 2, dashed=True))
-        name(x, y, defect.joint or "?", "none", True)
+        name(x, y, defect.joint or "?", "no ball", True)
     for defect in defects:
         if defect.kind == "bridge":
             items.append(Shape("box", *_around(*frame.place(defect.centre_mm), 0.3 * radius), None, fill=MORE))

@@ -189,7 +189,8 @@ def _block(block: blocks.Block) -> Iterator[Flowable]:
                 rows.append([_text(role, _KEY), _text(name), _text("Date", _KEY), "", _text("Signature", _KEY), ""])
             style: list[Any] = [("LINEBELOW", (column, 0), (column, -1), 0.5, SOFT) for column in (1, 3, 5)]
             style += [("TOPPADDING", (0, 0), (-1, -1), 13), ("VALIGN", (0, 0), (-1, -1), "BOTTOM")]
-            yield _grid(rows, [66, 140, 28, 70, 48, _WIDTH - 352], *style, pad=2)
+            style += [("LEFTPADDING", (column, 0), (column, -1), 10) for column in (2, 4)]
+            yield _grid(rows, [66, 130, 36, 70, 56, _WIDTH - 358], *style, pad=2)
 
 
 def _table(columns: Sequence[blocks.Column]) -> Flowable:
@@ -207,7 +208,9 @@ def _table(columns: Sequence[blocks.Column]) -> Flowable:
     while sum(widths) > _WIDTH and cap > 20:
         cap *= 0.95
         widths = [min(wide, cap) if column.words else wide for column, wide in zip(columns, widths, strict=True)]
-    widths = [wide + (_WIDTH - sum(widths)) / len(widths) for wide in widths]
+    spare = (_WIDTH - sum(widths)) / len(widths)
+    indent = min(max(spare, 0), 10)  # keeps words off the numbers to their left
+    indented = [index for index in range(1, len(columns)) if columns[index].words and not columns[index - 1].words]
     filled = []
     for column, need, wide in zip(columns, needs, widths, strict=True):
         title = _text(column.title, _style(_CELL_SIZE, BOLD, SOFT, alignment=0 if column.words else 2))
@@ -216,7 +219,8 @@ def _table(columns: Sequence[blocks.Column]) -> Flowable:
         filled.append([title, *(cell or "–" if cell in plain else _text(cell, _CELL) for cell in column.cells)])
     return _grid(
         [list(row) for row in zip(*filled, strict=True)],
-        widths,
+        [wide + spare for wide in widths],
+        *(("LEFTPADDING", (index, 0), (index, -1), _PAD + indent) for index in indented),
         ("LINEBELOW", (0, 0), (-1, 0), 0.8, INK),
         ("VALIGN", (0, 0), (-1, 0), "BOTTOM"),
         ("ROWBACKGROUNDS", (0, 1), (-1, -1), [None, SHADE]),

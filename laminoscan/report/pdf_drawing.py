@@ -12,7 +12,8 @@ from reportlab.platypus import Flowable
 from laminoscan.report.drawings import OUTSIDE, Drawing, Label, Shape
 from laminoscan.report.lettering import BOLD, PLAIN, runs
 
-_GAP, _LARGEST_SCALE = 18.0, 0.6
+_GAP = 18.0
+_MAP_SCALE, _ROW_SCALE = 0.58, 0.52  # points to a unit; four defects' slices fill a page
 
 
 def png_file(data_url: str) -> io.BytesIO:
@@ -24,7 +25,7 @@ class DrawingRow(Flowable):
         super().__init__()
         self._drawings = drawings
         units = sum(drawing.box[2] + _GAP for drawing in drawings) - _GAP
-        self._scale = min(width / units, _LARGEST_SCALE)
+        self._scale = min(width / units, _ROW_SCALE if len(drawings) > 1 else _MAP_SCALE)
         self.width, self.height = units * self._scale, max(drawing.box[3] for drawing in drawings) * self._scale
         self.hAlign = "LEFT" if len(drawings) > 1 else "CENTER"
 

@@ -9,6 +9,7 @@ from laminoscan.report.blocks import Column, Table
 from laminoscan.report.decisions import Decisions, DefectDecision
 from laminoscan.report.units import LengthUnit, figure_text, moment_text
 
+_VERDICTS: dict[str | None, str] = {"accept": "accept", "reject": "REJECT", "review": "REVIEW"}  # faults stand out
 _MEASURES = {
     "volume_percent": "share of the material",
     "void_percent": "voids' share of its area",
@@ -60,7 +61,7 @@ def defect_details(defect: Defect, unit: LengthUnit) -> str:
     if defect.centre_uncertainty_mm:
         spread = ", ".join(map(unit.above_zero, defect.centre_uncertainty_mm))
         said.append(f"Centre to ± {spread} {unit.symbol} along x, y, z.")
-    said.append(f"Extent in the volume {three(defect.extent_mm)}.")
+    said.append(f"Extent {three(defect.extent_mm)} along x, y, z.")
     if defect.contrast_to_noise:
         times = figure_text(abs(defect.contrast_to_noise), 2)
         said.append(f"Contrast {figure_text(defect.contrast_per_mm)} /mm, {times} times the noise.")
@@ -78,7 +79,7 @@ def joints_table(joints: Sequence[Joint], unit: LengthUnit) -> Table:
         Column("Voids (%)", [void_text(joint) for joint in joints]),
         Column("Largest void (%)", [f"{joint.largest_void_percent:.1f}" for joint in joints]),
         Column("Zone", [_zone_text(joint) for joint in joints], words=True),
-        Column("Verdict", [joint.verdict or "" for joint in joints], words=True),
+        Column("Verdict", [_VERDICTS.get(joint.verdict, "") for joint in joints], words=True),
     )
 
 
@@ -93,7 +94,7 @@ def rules_table(rules: Sequence[Rule]) -> Table:
         return ", ".join(f"{words} {value:g}{symbol}" for words, value in limits if value is not None)
 
     return _table(
-        Column("Rule", [str(number) for number in range(1, len(rules) + 1)]),
+        Column("Rule", [str(number) for number in range(1, len(rules) + 1)], words=True),
         Column("Applies to", [rule.kind or "any defect" for rule in rules], words=True),
         Column("Measure", [_MEASURES.get(r.measure, r.measure.removesuffix("_mm")) for r in rules], words=True),
         Column("Limit", [limit(rule) for rule in rules], words=True),

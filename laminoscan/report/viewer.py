@@ -27,7 +27,9 @@ def viewer_data(report: Report, volume: Volume | StoredVolume) -> dict[str, Any]
         values = np.nan_to_num(_binned(volume, along_z, across), posinf=0, neginf=0)
     low, high = map(float, np.percentile(values.ravel()[::7], [0.5, 99.9]))
     window = min(low, 0), max(high, 1.25 * report.attenuation_per_mm)
+    found = report.defects or report.joints
     return {
+        "start": found[0].centre_mm if found else grid.centre_mm,
         "png": grey_png(values.reshape(-1, values.shape[2])[::-1], window),
         "counts": values.shape[::-1],
         "binning": (across, across, along_z),

@@ -26,7 +26,7 @@ onload = () => setTimeout(() => {
     seen.push([part("place").value, data[darkest], darkest / 4 % width / width, darkest / 4 / width / height]);
   };
   part("marks").click();
-  set("defect", "0", "change");
+  set("defect", "1", "change");
   for (const plane of ["012", "021", "120"]) { set("plane", plane, "change"); look(); }
   set("slice", 0, "input");
   look();
@@ -39,7 +39,7 @@ def test_the_viewer_finds_a_defect_in_each_plane_in_chromium(inspected, tmp_path
     browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if not browser:
         pytest.skip("no Chromium is on PATH")
-    (tmp_path / "report.html").write_text(render_page(*inspected([(5, 30, 12)])), encoding="utf-8")
+    (tmp_path / "report.html").write_text(render_page(*inspected([(14, 3, 50), (5, 30, 12)])), encoding="utf-8")
     (tmp_path / "driver.html").write_text(DRIVER, encoding="utf-8")
     flags = ["--headless", "--disable-gpu", "--disable-background-networking", "--allow-file-access-from-files"]
     flags += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []

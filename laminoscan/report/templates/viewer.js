@@ -8,7 +8,9 @@ sheet.onload = () => {
   store.drawImage(sheet, 0, 0);
   const greys = store.getImageData(0, 0, sheet.width, sheet.height).data;
   const canvas = part("canvas"), slider = part("slice"), pen = canvas.getContext("2d");
-  const at = data.counts.map((count) => count >> 1);
+  const voxelAt = (point) => point.map((mm, axis) =>
+    Math.max(0, Math.min(Math.floor((mm - data.low[axis]) / data.step[axis]), data.counts[axis] - 1)));
+  let at = voxelAt(data.start);
   const axes = () => [...part("plane").value].map(Number);
 
   function draw() {
@@ -50,9 +52,7 @@ sheet.onload = () => {
   part("plane").onchange = part("marks").onchange = draw;
   data.defects.forEach((defect, index) => part("defect").add(new Option(`${defect.kind} ${defect.id}`, index)));
   part("defect").onchange = () => {
-    data.defects[part("defect").value]?.centre.forEach((mm, axis) => {
-      at[axis] = Math.max(0, Math.min(Math.floor((mm - data.low[axis]) / data.step[axis]), data.counts[axis] - 1));
-    });
+    at = voxelAt(data.defects[part("defect").value]?.centre ?? data.start);
     draw();
   };
   draw();
