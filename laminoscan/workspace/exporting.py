@@ -21,8 +21,8 @@ class Form:
 
 
 FORMS = {
-    "html": Form("HTML", "The report as one web page, with its slices.", "report", (".html", ".htm")),
-    "pdf": Form("PDF", "The report in pages, to print and sign.", "report", (".pdf",)),
+    "html": Form("HTML", "The report as a web page, with the PDF beside it.", "report", (".html", ".htm")),
+    "pdf": Form("PDF", "Only the report in pages, to print and sign.", "report", (".pdf",)),
     "tiff": Form("TIFF", "The volume as one stack of slices.", "volume", (".tif", ".tiff")),
     "diconde": Form("DICONDE", "The volume and its indications, in a new folder.", "diconde", ()),
 }
@@ -35,6 +35,10 @@ def form_of(place: Path) -> str:
 
 
 def free_name(result_folder: Path, folder: Path, form: str) -> Path:
+    if form == "html":
+        from laminoscan.report.export import export_name
+
+        return export_name(result_folder, folder)  # the PDF beside it needs a free name too
     stem, suffix = f"{result_folder.resolve().name}-{FORMS[form].word_in_name}", FORMS[form].suffix
     paths = (folder / f"{stem}{f'-{number}' if number > 1 else ''}{suffix}" for number in count(1))
     return next(path for path in paths if not os.path.lexists(path))

@@ -142,7 +142,9 @@ async def test_a_serial_number_reaches_the_report_and_never_carries_over(folder)
             await until(pilot, lambda: len(page.queue.jobs) == 3)
             assert page.queue.jobs[2].labels == {"operator": "J", "order": "4"}
             page.queue.cancel(page.queue.jobs[2])
-            assert all(word in screen_text(pilot.app).splitlines()[-1] for word in ("Serial", "Demo", "Cancel"))
+            await pilot.press("n")
+            await shows(pilot, "space Tick")
+            assert all(word in screen_text(pilot.app).splitlines()[-1] for word in ("Serial", "Demo", "Cancel", "Help"))
         finally:
             hold.set()
         assert await asyncio.to_thread(page.queue.wait, 300)

@@ -33,7 +33,8 @@ Choose a defect, and the three slices go to it; **enter** zooms in. Its ring is 
 are red, and the cursor is blue. Darker is less dense. **tab** moves between the table, the slices and the reasons.
 
 In a slice, the arrows move the cursor and shift+arrows pan. The ruler runs from where you pressed **r** to the cursor,
-through the depth too. Where a pixel holds many voxels, it shows any one of them that stands out of the noise.
+through the depth too. Where a pixel holds many voxels, it shows any one of them that stands out of the noise
+(in pores mode; else their mean).
 
 With the mouse: point to read a value, click to place the cursor or choose a defect, double-click to enlarge, drag to
 pan, and drag with the right button for the window. The wheel steps through the slices, and zooms with ctrl.
@@ -154,7 +155,9 @@ class ResultViewer(Task):
 
     def _open_volume(self) -> Slices:
         report, path = self.view.report, self.result_folder / "volume.h5"
-        slices = Slices(path, report.attenuation_per_mm, report.noise_per_mm)
+        # A board has no one sound level for a voxel to stand out from, so its pixels show means.
+        is_of_one_level = report.recipe.get("detection", {}).get("mode", "pores") == "pores"
+        slices = Slices(path, report.attenuation_per_mm, report.noise_per_mm if is_of_one_level else math.inf)
         if slices.grid != self.view.grid:
             raise InputError(f"{path}: its grid is not the report's, so it is of another result. Restore it.")
         return slices

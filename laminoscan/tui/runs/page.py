@@ -50,10 +50,10 @@ job that waits. The operator and the order stand under the queue, and hold for l
 **m** makes a reference from the ticked scans, which must be of sound parts. **d** runs a demo."""
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("s", "label", "Serial", tooltip="Give serial numbers, the operator and the order, and run"),
-        Binding("v", "look('views')", "Views", tooltip="Page through this scan's views"),
-        Binding("p", "look('preview')", "Preview", tooltip="A quick, coarse reconstruction, to set the volume by"),
+        Binding("v", "look('views')", "Views", show=False, tooltip="Page through this scan's views"),
+        Binding("p", "look('preview')", "Preview", show=False, tooltip="A coarse volume, to set the box by"),
         Binding("k", "look('calibration')", "Calibrate", show=False, tooltip="Find the scanner's misalignment"),
-        Binding("b", "browse", "Browse", tooltip="Add the scans of another folder"),
+        Binding("b", "browse", "Browse", show=False, tooltip="Add the scans of another folder"),
         Binding("m", "reference", "Make a reference", show=False, tooltip="From the ticked scans of sound parts"),
         Binding("d", "demo", "Demo", tooltip="Simulate a flawed plate or board, and inspect it"),
         Binding("x", "cancel", "Cancel", tooltip="Cancel the job under the queue's cursor"),
@@ -85,13 +85,13 @@ job that waits. The operator and the order stand under the queue, and hold for l
                 panel.border_title = "Scans"
                 yield self._scans
                 yield Label("Looking for scans…", classes="hint")
+            yield Label(_more_keys(), id="keys")
         with Vertical(id="work"):
             with Container(id="queue", classes="panel") as panel:
                 panel.border_title = "Queue"
                 yield self._table
                 yield Label(
                     "Nothing is queued.\n\nChoose a recipe, tick scans with space, and press enter.\n\n"
-                    "s adds serial numbers, k calibrates, and m makes a reference.\n\n"
                     "No scan at hand? Press d for a demo.",
                     classes="hint",
                 )
@@ -329,6 +329,15 @@ job that waits. The operator and the order stand under the queue, and hold for l
             self.notify(f"{job.name}: {job.status}", markup=False)
         if not self._watched:
             self.run_worker(self._list())  # the demo leaves a scan
+
+
+def _more_keys() -> Content:
+    """Those that the footer has no room for."""
+    return Content.from_markup(
+        "[b $text-accent]v[/] Views      [b $text-accent]p[/] Preview\n"
+        "[b $text-accent]k[/] Calibrate  [b $text-accent]b[/] Browse\n"
+        "[b $text-accent]m[/] Make a reference"
+    )
 
 
 def _load(recipe: Path) -> "LoadedRecipe":
