@@ -58,7 +58,8 @@ def find_balls(volume: Volume, diameter_mm: float) -> tuple[list[Ball], list[Bal
     # A bare pad, a via or a dab of paste is round too.
     order = np.flatnonzero(near)
     typical = order[np.searchsorted(np.cumsum(weights[order]), weights[order].sum() / 2)]
-    solid = (levels > 0.55 * levels[typical]) & (masses > 0.3 * masses[typical])
+    # Blur dims the thin shell around a huge void, so the layer's own balls may be fainter.
+    solid = (levels > np.where(near, 0.3, 0.55) * levels[typical]) & (masses > 0.25 * masses[typical])
     return [found[i] for i in np.flatnonzero(solid & near)], [found[i] for i in np.flatnonzero(solid & ~near)]
 
 

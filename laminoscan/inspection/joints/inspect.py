@@ -52,7 +52,7 @@ def inspect_joints(volume: Volume, subject: Subject) -> Evidence:
 
     survey = survey_voids(volume, balls, level)
     offsets = tree(layout.sites).query(centres[:, :2])[0]
-    joints = tuple(_joint(name, balls[i], offsets[i], survey.balls[i], volume.grid) for i, name in named.items())
+    joints = tuple(_joint(name, balls[i], offsets[i], survey.balls[i], level, volume.grid) for i, name in named.items())
     defects = [void.model_copy(update={"joint": name}) for i, name in named.items() for void in survey.balls[i].voids]
     whole = _within(volume.grid, np.where(empty[:, None], sites, centres[layout.holds]), radius)
     seen = whole & _covered(subject, volume.grid, sites)
@@ -85,14 +85,15 @@ def inspect_joints(volume: Volume, subject: Subject) -> Evidence:
     return Evidence(tuple(defects), reach, level, survey.noise_per_mm, doubts, joints)
 
 
-def _joint(name: str, ball: Ball, offset_mm: float, voiding: Voiding, grid: Grid) -> Joint:
+def _joint(name: str, ball: Ball, offset_mm: float, voiding: Voiding, level_per_mm: float, grid: Grid) -> Joint:
+    # Blur draws the outline of a sphere inwards, and that of a thin, dim shell outwards.
+    blurred_mm = max(ball.blur_mm, *grid.voxel_mm) * max(0.5, 2 * (1 - ball.level_per_mm / level_per_mm))
     x, y, z = ball.centre_mm.tolist()
     return Joint(
         name=name,
         centre_mm=(x, y, z),
         diameter_mm=2 * ball.radius_mm,
-        # Blur draws the outline of a sphere inwards.
-        diameter_uncertainty_mm=0.04 * ball.radius_mm + 0.5 * max(ball.blur_mm, *grid.voxel_mm) + ball.scatter_mm,
+        diameter_uncertainty_mm=0.04 * ball.radius_mm + blurred_mm + ball.scatter_mm,
         roundness=ball.roundness,
         offset_mm=float(offset_mm),
         void_percent=voiding.percent,
@@ -142,7 +143,7 @@ def _about(names: Sequence[str], text: str) -> Iterator[str]:
 def _layout_doubts(layout: Layout, grid: Grid, radius_mm: float, elsewhere: int, *, listed: bool) -> Iterator[str]:
     beyond = np.column_stack([as_pairs(layout.beyond), np.full(len(layout.beyond), grid.centre_mm[2])])
     if not _within(grid, beyond, radius_mm / 4).all():
-        yield "the grid may go on beyond the volume's edge; leave over a pitch around it in [volume], or give a pad list"
+        yield "the grid may go on beyond the volume's edge; leave a pitch around it in [volume], or give a pad list"
     if (empty := float((layout.holds < 0).mean())) > 0.2:
         cure = "check that the pad list is this package's, in mm" if listed else "if that is intended, give a pad list"
         yield f"{100 * empty:.0f} % of the grid's sites hold no ball; {cure}"
@@ -156,4 +157,4 @@ def _scan_doubts(survey: Survey, diameter_mm: float, grid: Grid, nominal_mm: flo
     if diameter_mm < _FEWEST_VOXELS_ACROSS * max(grid.voxel_mm):
         yield f"a ball is under {_FEWEST_VOXELS_ACROSS} voxels across; use a smaller voxel_mm"
     if abs(diameter_mm / nominal_mm - 1) > _NOMINAL_TOLERANCE:
-        yield f"the balls are {diameter_mm:.2g} mm across, but joint_diameter_mm is {nominal_mm:g}; is it the right part?"
+        yield f"the balls are {diameter_mm:.2g} mm across, but joint_diameter_mm is {nominal_mm:g}; check the part"

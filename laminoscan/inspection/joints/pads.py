@@ -55,6 +55,8 @@ def read_pads(path: Path) -> Pads:
         name = cells[name_at].upper()
         if not name or name in places:
             raise InputError(f"{where}: the name {name!r} is empty or used twice. Give each pad its own.")
+        if name in ("TOTAL", "SUM"):
+            raise InputError(f"{where}: a row of totals is no pad. Delete it.")
         if axes:
             place = tuple(_length_mm(cells[index], scale, where) for _, index, scale in axes)
         else:

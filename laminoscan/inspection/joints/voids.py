@@ -81,7 +81,7 @@ def survey_voids(volume: Volume, balls: Sequence[Ball], level_per_mm: float) -> 
     profile = np.median([p.profile + p.hollow for p in patches] if guessed else [p.profile for p in sound], axis=0)
     expected = [np.interp(patch.out, _RINGS, profile) for patch in patches]
     if len(sound) >= _FEWEST_FOR_A_PATTERN:
-        # A swing or a translation streaks all balls alike. Streaks are the same after half a turn, unlike a shared void.
+        # A swing or a translation streaks all balls alike. Half a turn keeps streaks, but moves a shared void.
         pattern = _smoothed(np.median([p.sum - np.interp(p.out, _RINGS, profile) for p in sound], axis=0))
         expected = [image + np.maximum(pattern, pattern[::-1, ::-1]) for image in expected]
     rests = [_lack(patch, image)[patch.out < _SEARCHED] for patch, image in zip(patches, expected, strict=True)]
@@ -173,8 +173,10 @@ def _voiding(
 ) -> Voiding:
     voids, lack = _fit(patch, expected, blur, threshold)
     searched = patch.out < _SEARCHED
+    # A void that leaves only a thin shell dims the rim to which the sound ball is scaled, and so comes out small.
+    dimmed = max(1 - patch.ball.level_per_mm / patch.level_per_mm - 0.1, 0)
     if not len(voids):
-        return Voiding(0.0, max(100 * visible**2, patch.enclosed_percent), 0.0, (), True)
+        return Voiding(0.0, max(100 * visible**2, patch.enclosed_percent), 0.0, (), dimmed < 0.15)
     x, y = np.meshgrid(*[np.linspace(-1.25, 1.25, 161)] * 2)
     ball = np.hypot(x, y) * patch.ball.radius_mm < patch.ball.outline_mm(np.arctan2(y, x))
     masks = np.array([ball & (_inside(void, x, y) > 0) for void in voids])
@@ -185,7 +187,7 @@ def _voiding(
     largest = max(100 * masks[groups == group].any(0).sum() / ball.sum() for group in groups)
     misfit = max(noise, float(lack[searched].std()))
     widths = np.sqrt(voids[:, 2] * voids[:, 3])
-    errors = doubt * widths + 0.15 * blur + misfit / np.minimum(voids[:, 5], 1)
+    errors = (doubt + 0.2 * dimmed) * widths + 0.15 * blur + misfit / np.minimum(voids[:, 5], 1)
     uncertainty = max(
         float(100 * np.linalg.norm(2 * widths * errors + errors**2)),
         100 * visible**2,

@@ -70,6 +70,12 @@ def test_the_same_void_in_every_ball_is_not_taken_for_sound(aside, width):
     assert [joint.void_percent for joint in found.joints] == pytest.approx([400 * width**2] * 9, abs=4)
 
 
+def test_a_thin_shell_is_a_voided_ball_and_not_a_missing_one():
+    found = inspected(balls() - body(0, 0, 0.42))
+    assert set(faults(found)) == {("void", "B2")}
+    assert abs(found.joints[4].void_percent - 70.6) < found.joints[4].void_uncertainty_percent < 30
+
+
 def test_missing_balls_at_a_corner_and_an_edge_with_a_bare_pad():
     found = inspected(balls(["A1", "C2"]) + 0.4 * body(*SITES["A1"], 0.45, height=0.08))
     assert faults(found) == [("missing-joint", "A1"), ("missing-joint", "C2")]

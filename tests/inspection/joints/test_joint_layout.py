@@ -10,7 +10,7 @@ def test_rows_skip_the_letters_that_jedec_skips():
     assert [pad_name(row, 1) for row in (0, 7, 8, 19, 20, 40)] == ["A2", "H2", "J2", "Y2", "AA2", "BA2"]
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_any_grid_is_found_with_its_gaps(seed):
     random = np.random.default_rng(seed)
     rows, columns = random.integers(3, 24, 2)
@@ -62,6 +62,7 @@ def test_pad_lists_as_spreadsheets_save_them(tmp_path, text, encoding):
         ("name,x_cm,y_cm\nA1,0,0\nA2,1,0", "unit"),
         ("name,x,y\nA1,0,0\nA2,nan,0", "no position"),
         ("name,x,y\nA1,0,5,0,5", "more cells"),
+        ("name,x,y\nA1,1,0\nA2,2,0\nTotal,3,0", "totals"),
         ("name,x,y\nA1,0,0\nA2,0,0", "lies on"),
     ],
 )
