@@ -90,14 +90,16 @@ def ball_map(joints: Sequence[Joint], defects: Sequence[Defect], unit: LengthUni
     items = list(_axes(frame, unit))
     radius = ball_mm * scale / 2
     roomy, size = radius >= 12, min(radius * 0.55, 13)
-    names = []
+    names: list[Shape | Label] = []
 
     def name(x: float, y: float, text: str, below: str, notable: bool) -> None:
         if roomy:
             names.append(Label(x, y - 0.15 * size, text, size=size, colour=INK, bold=True))
             names.append(Label(x, y + 0.9 * size, below, size=0.85 * size, colour=INK))
         elif notable:
-            names.append(Label(x, y - radius - 2, text, size=10, colour=INK, bold=True))
+            width = 4 + 7.5 * len(text)
+            names.append(Shape("box", x - width / 2, y - radius - 14, width, 12, None, fill=WHITE))
+            names.append(Label(x, y - radius - 4, text, size=10, colour=INK, bold=True))
 
     for joint in joints:
         x, y = frame.place(joint.centre_mm)
