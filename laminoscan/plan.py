@@ -70,6 +70,10 @@ def _plan(loaded: LoadedRecipe, available_bytes: int) -> Plan:
         )
     if loaded.recipe.report.logo:
         read_logo(loaded.recipe.report.logo)
+    if loaded.recipe.detection.pads:
+        from laminoscan.inspection.joints.pads import read_pads
+
+        read_pads(loaded.recipe.detection.pads)
     check_files(settings, loaded.recipe.part, geometry, grid)
     views = [geometry[index] for index in range(0, len(geometry), max(len(geometry) // _SAMPLED_VIEWS, 1))]
     if grid.voxel_count * len(geometry) > _MOST_UPDATES:
