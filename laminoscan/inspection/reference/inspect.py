@@ -90,7 +90,7 @@ def examine(difference: Difference, reference: Reference, subject: Subject) -> C
         f"The part was compared with a reference of {parts}.",
         *difference.notes,
         f"The smallest visible size holds for the densest material, of {densest:.3g} /mm. Differences of under "
-        f"{faintest:.2g} /mm do not show, nor does a gap in a material as light as that.",
+        f"{faintest:.2g} /mm do not show: a gap in a light material, or a cut in a thin track, may be missed.",
     )
     return Comparison(Evidence(tuple(defects[:_MOST_DEFECTS]), reach, densest, noise, tuple(doubts)), notes)
 

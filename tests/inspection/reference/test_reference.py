@@ -4,7 +4,6 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from rigs import LAMINOGRAPHY, views_of
 from typer.testing import CliRunner
 
 from laminoscan.cli.app import app
@@ -19,6 +18,7 @@ from laminoscan.pipeline import check, inspect_scan, make_reference
 from laminoscan.recipe import load_recipe
 from laminoscan.simulation import Box, Ellipsoid, write_scan
 from laminoscan.volume import read_volume
+from tests.rigs import LAMINOGRAPHY, views_of
 
 RECIPE = """\
 format = 1
