@@ -161,7 +161,10 @@ def _fit(patch: _Patch, expected: Floats, blur: float, threshold: float) -> tupl
         size = float(np.clip(lack.flat[at] / 2, 0.15, 0.8))
         start = np.concatenate([values, [_X.flat[at], _Y.flat[at], size, 1.02 * size, 0.3, 1]])
         low, high = [0.6, -2] + [-1, -1, 0.04, 0.04, -9, 0.1] * count, [1.5, 2] + [1, 1, 1.1, 1.1, 9, 3] * count
-        values = least_squares(misses, start, bounds=(low, high), ftol=1e-3, max_nfev=25).x
+        fit = least_squares(misses, start, bounds=(low, high), ftol=3e-3, max_nfev=25)
+        if count > 1 and 2 * fit.cost > 0.9 * np.square(misses(values)).sum():
+            break  # what is left is not shaped like a void
+        values = fit.x
         lack = _smoothed(rest(values))
         shadows.clear()
     voids = [void for void in values[2:].reshape(-1, 6) if _smoothed(_shadow(void, blur)).max() > threshold / 2]
@@ -173,10 +176,11 @@ def _voiding(
 ) -> Voiding:
     voids, lack = _fit(patch, expected, blur, threshold)
     searched = patch.out < _SEARCHED
+    explained = bool(lack[searched].max() < 1.5 * threshold)
     # A void that leaves only a thin shell dims the rim to which the sound ball is scaled, and so comes out small.
     dimmed = max(1 - patch.ball.level_per_mm / patch.level_per_mm - 0.1, 0)
     if not len(voids):
-        return Voiding(0.0, max(100 * visible**2, patch.enclosed_percent), 0.0, (), dimmed < 0.15)
+        return Voiding(0.0, max(100 * visible**2, patch.enclosed_percent), 0.0, (), explained and dimmed < 0.15)
     x, y = np.meshgrid(*[np.linspace(-1.25, 1.25, 161)] * 2)
     ball = np.hypot(x, y) * patch.ball.radius_mm < patch.ball.outline_mm(np.arctan2(y, x))
     masks = np.array([ball & (_inside(void, x, y) > 0) for void in voids])
@@ -196,7 +200,7 @@ def _voiding(
     defects = tuple(
         _defect(patch, void, blur, error, max(noise, 1e-3)) for void, error in zip(voids, errors, strict=True)
     )
-    return Voiding(percent, uncertainty, float(largest), defects, bool(lack[searched].max() < 1.5 * threshold))
+    return Voiding(percent, uncertainty, float(largest), defects, explained)
 
 
 def _defect(patch: _Patch, void: Floats, blur: float, error: float, noise: float) -> Defect:
