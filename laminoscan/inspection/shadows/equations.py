@@ -30,7 +30,10 @@ def cast(ellipsoids: Floats, slopes: Floats, frames: Floats, which: Integers, sh
         volume = math.exp(e[VOLUME])
         for view in range(len(frames)):
             f, s = frames[view], shadows[defect, view]
-            w = max(f[2, 0] * e[0] + f[2, 1] * e[1] + f[2, 2] * e[2] + f[2, 3], 1e-9)
+            w = f[2, 0] * e[0] + f[2, 1] * e[1] + f[2, 2] * e[2] + f[2, 3]
+            if w < 1e-4:  # level with the source or behind it
+                s.fill(0)
+                continue
             for i in range(2):
                 s[i] = (f[i, 0] * e[0] + f[i, 1] * e[1] + f[i, 2] * e[2] + f[i, 3]) / w
                 for k in range(3):
@@ -99,7 +102,7 @@ def _load(cells: Float32s, box: Integers, work: Float32s) -> int:
         line = work[term]
         for cell in range(count):
             line[cell] = 0
-    base = cells[start] if np.isfinite(cells[start]) else np.float32(0)
+    base = np.float32(0) if np.isnan(cells[start]) else cells[start]
     for row in range(rows):
         for column in range(columns):
             at, value = np.uint64(row * columns + column), cells[np.uint64(start + row * columns + column)]

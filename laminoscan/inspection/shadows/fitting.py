@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from laminoscan.ground.arrays import Floats
 from laminoscan.ground.threads import split
@@ -59,7 +60,7 @@ class Fit:
     def covariances(self, which: Integers) -> tuple[Floats, Floats]:
         """Of the values, from the noise; and how far each moves with the blur's error."""
         normal, _ = self._system(which, self.empty[which])
-        inverse = np.linalg.inv(normal[:, :BLUR, :BLUR])
+        inverse = np.asarray(np.linalg.inv(normal[:, :BLUR, :BLUR]), np.float64)
         return inverse, (inverse @ normal[:, :BLUR, BLUR, None])[..., 0] * self.blur_error
 
     def _cast(self, which: Integers) -> None:
@@ -89,7 +90,7 @@ class Fit:
         )
         self._equations[which] = chain.swapaxes(1, 2) @ self._equations[which] @ chain / noise[:, None, None]
 
-    def _system(self, which: Integers, tied: Floats) -> tuple[Floats, Floats]:
+    def _system(self, which: Integers, tied: NDArray[np.bool_]) -> tuple[Floats, Floats]:
         """The normal matrix and right side with the priors. The last two unknowns are the blur and the gain."""
         normal, values, start = self._equations[which].copy(), self.values[which], self.start[which]
         right = normal[:, -1].copy()
@@ -107,7 +108,7 @@ class Fit:
 
     def _release(self, which: Integers) -> None:
         """Untie the pores that plainly do not fill an ellipsoid."""
-        normal, right = self._system(which, np.zeros(len(which)))
+        normal, right = self._system(which, np.zeros(len(which), np.bool_))
         towards = np.linalg.solve(normal[:, :BLUR, :BLUR], np.tile(_FILL[:, None], (len(which), 1, 1)))[..., 0]
         off = self.values[which] @ _FILL - BALL - self.gain + (towards * right[:, :BLUR]).sum(1)
         plausible = off**2 < 9 * (towards @ _FILL + _FILL_ERROR**2 + self.gain_error**2)

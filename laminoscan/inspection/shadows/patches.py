@@ -43,7 +43,7 @@ def cut_patches(subject: Subject, centres_mm: Floats, radii_mm: Floats, attenuat
     for done, (index, view) in enumerate(zip(indices, views, strict=True)):
         if boxes[:, done, 2].any():
             chords = np.zeros(view.shape, np.float32) if subject.shape is None else subject.shape.chords_mm(view)
-            image = np.require(subject.views[index], np.float32, "CW")
+            image = np.require(subject.views[index], np.float32, ["C", "W"])
             _cut(image, chords, attenuation_per_mm, boxes, done, cells, borders)
         subject.on_progress(Progress("Measuring", done + 1, wanted))
     boxes[np.isnan(borders[..., 0]), 2:4] = 0
@@ -93,7 +93,7 @@ def _cut(
                     for x in range(left + column * step, left + (column + 1) * step):
                         value += image[y, x]
                         chord += chords[y, x]
-                cell = (value - attenuation * chord) / (step * step) if np.isfinite(value) else np.nan
+                cell = (value - attenuation * chord) / (step * step) if abs(value) < np.inf else np.nan
                 cells[start + row * columns + column] = cell
                 if np.isnan(cell):
                     lost += 1

@@ -98,7 +98,7 @@ def test_blur_hardening_and_a_thin_plate_leave_any_form_its_size(solids):
 def test_a_pore_is_measured_without_a_shape_and_past_unmeasured_pixels():
     views = scan([PORE])
     for view in views:
-        view[::7, ::9] = np.nan
+        view[::7, ::9], view[3::14, 4::9] = np.nan, np.inf
     (found,) = measure(views, [PORE], shape=None)
     assert_measured(found, PORE)
     assert found.depth_mm is None
@@ -118,3 +118,9 @@ def test_the_nearest_surface_of_a_model_may_be_a_face_an_edge_or_a_corner():
     distances, directions = nearest_surface(mesh, np.array([(2, 0.5, 1), (4, -3, -4), (-1, -2, -2)], float))
     assert distances == pytest.approx([0.5, 5, 3])
     assert directions[0] == pytest.approx([0, -1, 0])
+
+
+def test_a_candidate_behind_the_source_does_not_disturb_the_others():
+    found, stray = measure(scan([PORE]), [PORE, Ellipsoid((900, 0, -400), (1, 1, 1), -MU)])
+    assert_measured(found, PORE)
+    assert stray.measured_in == "volume"
