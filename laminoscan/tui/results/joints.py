@@ -1,6 +1,7 @@
 """A board's joints: their table beside the ball map."""
 
 from collections import Counter
+from collections.abc import Callable
 from typing import ClassVar
 
 from rich.text import Text
@@ -25,8 +26,6 @@ class _Table(DataTable[Text]):
 
 
 class JointsScreen(Task):
-    """Dismissed with the name of the joint to look at, if any."""
-
     HELP = """\
 # Joints
 Each ball with its state by the rules. The map is laid out by the balls' names, as a package's drawing is; click a ball
@@ -39,8 +38,9 @@ grid."""
         Binding("n", "next_fault", "Next fault", tooltip="The next ball that is not accepted"),
     ]
 
-    def __init__(self, report: Report, unit: LengthUnit) -> None:
+    def __init__(self, report: Report, unit: LengthUnit, look_at: Callable[[Ball], None]) -> None:
         super().__init__()
+        self._look_at = look_at
         places = lay_out(report)
         self._part, self._unit, self._balls, self._map = report.scan.name, unit, places.balls, BallMap(places)
         self._table = _Table(cursor_type="row", fixed_columns=1, cell_padding=0, classes="panel")
@@ -74,7 +74,8 @@ grid."""
         self.query_one("#ball", Static).update(one_line(self._describe(ball)))
 
     def on_data_table_row_selected(self, event: DataTable.RowSelected) -> None:
-        self.dismiss(self._balls[event.cursor_row].name)  # type: ignore[arg-type]
+        self._look_at(self._balls[event.cursor_row])
+        self.dismiss()
 
     def on_ball_map_picked(self, event: BallMap.Picked) -> None:
         self._table.move_cursor(row=self._balls.index(event.ball))

@@ -25,7 +25,7 @@ from laminoscan.tui.results.verdict_panel import VerdictPanel
 from laminoscan.tui.results.viewpoint import Viewpoint
 from laminoscan.tui.widgets.dialogs import Ask
 from laminoscan.volume.slices import PLANES, Slices
-from laminoscan.workspace.balls import joints_of
+from laminoscan.workspace.balls import Ball, joints_of
 
 _HELP = """\
 # A result
@@ -230,17 +230,17 @@ class ResultViewer(Task):
         if text:  # and it stays, so that the slices do not jump from one defect to the next
             self.add_class("-figured")
 
-    @work
-    async def action_joints(self) -> None:
-        if name := await self.app.push_screen_wait(JointsScreen(self.view.report, self.view.unit)):
-            report = self.view.report
-            if self._table and (defect := next((each for each in report.defects if name in joints_of(each)), None)):
-                self._table.go_to(defect)
-                self.view.select(defect)
-            else:
-                self.view.look_at(next(joint.centre_mm for joint in report.joints if joint.name == name))
-            self._show_figures()
-            self._redraw()
+    def action_joints(self) -> None:
+        self.app.push_screen(JointsScreen(self.view.report, self.view.unit, self._go_to_ball))
+
+    def _go_to_ball(self, ball: Ball) -> None:
+        if self._table and (defect := next((d for d in self.view.report.defects if ball.name in joints_of(d)), None)):
+            self._table.go_to(defect)
+            self.view.select(defect)
+        else:
+            self.view.look_at(ball.centre_mm)
+        self._show_figures()
+        self._redraw()
 
     def on_slice_pane_picked(self, event: SlicePane.Picked) -> None:
         if self._table:
