@@ -8,6 +8,7 @@ import numba
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Not "nnan" or "ninf": NaN marks a ray that was not measured, and infinity an open bound.
+# "reassoc" still folds the x - x in np.isfinite, so kernels test abs(x) < np.inf.
 _OPTIONS = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz", "arcp"}, "error_model": "numpy"}
 
 

@@ -99,7 +99,11 @@ def _grounds(evidence: Evidence, detection: DetectionSettings, layout: Layout) -
         yield f'zone "{zone}" was not judged' + (f"; {counted(count, 'defect')} found in it" if count else "")
     least_mm = max(reach.smallest_visible_mm or 0, detection.min_diameter_mm)
     noun = {"pores": "pore", "solder-joints": "void", "reference": "difference"}[detection.mode]
-    yield f"a {noun} of {least_mm:.2g} mm or more would have been listed"
+    yield f"a {noun} of {least_mm:.2g} mm or more would have been listed" + (
+        " in the densest material; fainter ones, and layers thinner than a voxel, can go unseen"
+        if detection.mode == "reference"
+        else ""
+    )
     if reach.uninspected_percent >= 0.05:
         yield f"{reach.uninspected_percent:.1f} % of the part in the volume was not inspected"
     if reach.air_percent >= 0.05:

@@ -64,7 +64,7 @@ def _sample(image: Float32s, h: Floats, across: int, down: int, result: Float32s
                 above = image[upper, left] + x * (image[upper, right] - image[upper, left])
                 below = image[lower, left] + x * (image[lower, right] - image[lower, left])
                 value = above + y * (below - above)
-                if value - value == 0:
+                if abs(value) < np.inf:
                     totals[column] += value
                     hits[column] += 1
         for column in range(count):
