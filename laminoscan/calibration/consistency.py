@@ -152,7 +152,7 @@ def _high_passed(image: Float32s, reach: int) -> Float32s:
     values, measured = np.zeros((rows, columns), np.float32), np.zeros((rows, columns), np.float32)
     for row in range(rows):
         for column in range(columns):
-            if np.isfinite(image[row, column]):
+            if abs(image[row, column]) < np.inf:
                 values[row, column], measured[row, column] = image[row, column], 1
     sums, counts = _box_sums(values, reach), _box_sums(measured, reach)
     full = np.float32(min(2 * reach + 1, rows) * min(2 * reach + 1, columns))
