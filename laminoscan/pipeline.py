@@ -14,7 +14,7 @@ from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
 from laminoscan.plan import Plan, check_disk, check_reference, plan_run
 from laminoscan.projector.choice import Backend
 from laminoscan.recipe import LoadedRecipe
-from laminoscan.reconstruction.reconstruct import Account
+from laminoscan.reconstruction.account import Account
 from laminoscan.scan.corrections.corrected import Corrected
 from laminoscan.scan.shaping import as_used
 from laminoscan.tiling.layout import Tile

@@ -12,7 +12,6 @@ from laminoscan.geometry import Geometry
 from laminoscan.ground.arrays import Float32s
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
 from laminoscan.recipe import LoadedRecipe
-from laminoscan.reconstruction.filters.settings import FilterSettings
 from laminoscan.reconstruction.reconstruct import reconstruct
 from laminoscan.reconstruction.settings import ReconstructionSettings
 from laminoscan.scan import Scan, open_scan
@@ -26,7 +25,6 @@ _MOST_VIEWS = 48
 _MOST_VOXELS = (96, 96, 32)  # x, y, z
 _TIMES_THE_BOX = (1.6, 1.6, 2.0)
 _FEWEST_PIXELS_A_SIDE = 16
-_ITERATIONS = 2
 _BOX_COLOUR = (255, 160, 50)
 
 
@@ -81,8 +79,9 @@ def preview_scan(
         on_progress(Progress("Binning views", len(views), len(chosen)))
         views.append(binned(scan[index], factor))
     few = Geometry(geometry.vectors[chosen], rows=geometry.detector_shape[0], columns=geometry.detector_shape[1])
-    # A median of voxels this large would wipe out the features that the operator steers by.
-    settings = ReconstructionSettings(iterations=_ITERATIONS, filter=FilterSettings(kind="none"))
+    # FDK is the sharpest of the one-pass methods, but needs a source that moves.
+    moving = len(few) > 2 and np.diff(few.vectors[:, :3], axis=0).any(axis=1).all()
+    settings = ReconstructionSettings(method="fdk" if moving else "tomosynthesis")
     # Only a plate is needed to look at the part; a model or a prior may not fit until the box is set.
     part = recipe.part.model_copy(update={"model": None, "single_material": False})
     done = reconstruct(views, binned_geometry(few, factor), grid, settings, part, on_progress)

@@ -1,11 +1,10 @@
 """From line integrals to a volume."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Callable
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,23 +13,23 @@ from laminoscan.geometry import Geometry
 from laminoscan.ground.arrays import Float32s, Views
 from laminoscan.ground.progress import OnProgress, ignore_progress
 from laminoscan.ground.simd import aligned_zeros
-from laminoscan.part import PartSettings, Shape
+from laminoscan.part import PartSettings
 from laminoscan.projector.choice import Backend, make_projector
 from laminoscan.projector.protocol import Limits, Projector
+from laminoscan.reconstruction.account import Common, Reconstruction
+from laminoscan.reconstruction.art import art
+from laminoscan.reconstruction.cgls import cgls
 from laminoscan.reconstruction.filters.choice import EVERY_VIEWS
 from laminoscan.reconstruction.filters.median import median_filter
 from laminoscan.reconstruction.filters.noise import noise_level
 from laminoscan.reconstruction.knowledge import Knowledge
-from laminoscan.reconstruction.misfit import MOST_UNEXPLAINED, unexplained_share
+from laminoscan.reconstruction.misfit import unexplained_share
 from laminoscan.reconstruction.rays import Rays, read_views, shortened, signal_to_noise, weigh_rays
 from laminoscan.reconstruction.sart import RELAXATION, Schedule, sart
-from laminoscan.reconstruction.settings import ReconstructionSettings
+from laminoscan.reconstruction.settings import ITERATIVE_METHODS, ReconstructionSettings
 from laminoscan.reconstruction.smoothing import smoothing
 from laminoscan.volume import Grid, Volume
 from laminoscan.volume.resample import resample
-
-if TYPE_CHECKING:
-    from laminoscan.part.registration import ModelFit
 
 # Between two levels, long steps find the outlines sooner, as long as one update's noise stays a small share of the
 # material's attenuation.
@@ -39,52 +38,6 @@ _UPDATE_NOISE_SHARE = 0.008
 _MOMENTUM = 0.8
 _FIRST_LOOK = Schedule(3, smooth=median_filter, stage="Finding the outline")
 _LAST_LOOK = Schedule(1, stage="Releasing the priors")
-
-
-@dataclass(frozen=True)
-class Common:
-    """What all tiles of one volume must share. A reconstruction finds for itself what is left out."""
-
-    fits: Mapping[Path, "ModelFit"] = field(default_factory=dict)
-    attenuation_per_mm: float | None = None
-    noise_per_mm: tuple[float, ...] = ()  # at each pass of the filter
-    outline: Shape | None = None  # shares out the rays, in place of the part's shape
-    overview: Volume | None = None  # to start from
-
-
-@dataclass(frozen=True)
-class Account:
-    """How a volume was made."""
-
-    settings: ReconstructionSettings  # as resolved
-    shape: Shape | None  # where the part lies in this scan
-    notes: tuple[str, ...]  # on the priors, for the report
-    backend: str
-    residuals: tuple[float, ...]  # of each iteration
-    unexplained: float | None  # share of the views' clear detail that the volume does not account for
-
-    @property
-    def doubts(self) -> tuple[str, ...]:
-        """Why this volume cannot show that a part is sound."""
-        if self.unexplained is None or self.unexplained <= MOST_UNEXPLAINED:
-            return ()
-        return (
-            f"the scan does not fit its geometry: {min(self.unexplained, 1):.0%} of the detail in the views is left in "
-            "the residual, so defects may be blurred away; check the direction of motion, the distances, the "
-            "detector's offset, and that the volume spans the part's depth",
-        )
-
-
-@dataclass(frozen=True)
-class Reconstruction(Account):
-    volume: Volume
-    iterations: int  # before any last free one
-    common: Common
-
-    @property
-    def account(self) -> Account:
-        """Without the volume's memory."""
-        return Account(**{entry.name: getattr(self, entry.name) for entry in fields(Account)})
 
 
 def reconstruct(
@@ -107,6 +60,10 @@ def reconstruct(
     if len(views) != len(geometry):
         raise InputError(f"There are {len(views)} views, but the geometry has {len(geometry)}. Give one for each.")
     asked, settings = settings, settings.resolved(part)
+    if settings.method not in ITERATIVE_METHODS:
+        from laminoscan.reconstruction.one_pass.methods import reconstruct_in_one_pass
+
+        return reconstruct_in_one_pass(views, geometry, grid, settings, part, backend, on_progress)
     common = common or Common()
     projector = make_projector(geometry, grid, backend)
     images = read_views(views, projector, on_progress)
@@ -132,7 +89,12 @@ def reconstruct(
     noise_per_mm = list(common.noise_per_mm)
     smooth = _smoothing(settings, limits, grid, attenuation if settings.weights == "part" else 0, noise_per_mm)
     schedule = _schedule(settings, smooth)
-    residuals = sart(values, projector, weighted_rays, limits, schedule, on_progress)
+    if settings.method == "cgls":
+        residuals = cgls(values, projector, rays, settings.iterations, on_progress)
+    else:
+        residuals = (art if settings.method == "art" else sart)(
+            values, projector, weighted_rays, limits, schedule, on_progress
+        )
     iterations = len(residuals)
     if settings.weights == "fur":
         _keep_where(values, limits.weights, above=0.99)
@@ -158,7 +120,7 @@ def reconstruct(
 
 
 def _with_relaxation(settings: ReconstructionSettings, images: list[Float32s]) -> ReconstructionSettings:
-    if settings.relaxation:
+    if settings.relaxation or settings.method == "cgls":
         return settings
     bold = _UPDATE_NOISE_SHARE * signal_to_noise(images) if settings.two_levels else 0
     return settings.model_copy(update={"relaxation": round(min(max(bold, RELAXATION), _BOLDEST_RELAXATION), 2)})

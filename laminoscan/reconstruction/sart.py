@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from laminoscan.ground.progress import OnProgress, Progress
 from laminoscan.projector.protocol import Limits, Projector
 from laminoscan.reconstruction.course import Course
 from laminoscan.reconstruction.filters.choice import EVERY_VIEWS, due
-from laminoscan.reconstruction.rays import Rays
 
 RELAXATION = 0.6
 _SECONDS_BETWEEN_PICTURES = 2.0
@@ -22,6 +22,11 @@ _GOLDEN_SHARE = (3 - math.sqrt(5)) / 2
 def scrambled(count: int) -> list[int]:
     """A fixed order in which each view lies far from the few before it."""
     return np.argsort(np.argsort(np.arange(count) * _GOLDEN_SHARE % 1)).tolist()
+
+
+class Correctable(Protocol):
+    def to_corrections(self, projected: Float32s, relaxation: float) -> tuple[float, float]:
+        """In place. Returns the sum of the squared residuals, and their number."""
 
 
 @dataclass(frozen=True)
@@ -37,12 +42,17 @@ class Schedule:
 def sart(
     volume: Float32s,
     projector: Projector,
-    rays: Sequence[Rays],
+    rays: Sequence[Correctable],
     limits: Limits,
     schedule: Schedule,
     on_progress: OnProgress,
+    view_of: Sequence[int] | None = None,
 ) -> list[float]:
-    """Improve `volume` in place, and return each iteration's root mean square residual."""
+    """Improve `volume` in place, and return each iteration's root mean square residual.
+
+    There is an update for each of `rays`. They are one a view, unless `view_of` names each one's view.
+    """
+    view_of = view_of or range(len(rays))
     order = scrambled(len(rays))
     squares, counts = np.zeros(len(rays)), np.zeros(len(rays))
     course = Course(volume, limits, schedule.iterations, schedule.momentum)
@@ -52,12 +62,12 @@ def sart(
         end = len(order) * (schedule.iterations or len(course.residuals) + 1)
         for index, following in zip(order, order[1:] + order[:1], strict=True):
             if projected is None:
-                projected = held.forward(index)
+                projected = held.forward(view_of[index])
             squares[index], counts[index] = rays[index].to_corrections(projected, schedule.relaxation)
             done += 1
             smooth = schedule.smooth if due(done, end, schedule.smooth_every_views) else None
             disturbed = smooth or (following == order[0] and (schedule.momentum or done == end))
-            projected = held.update(index, projected, None if disturbed else following)
+            projected = held.update(view_of[index], projected, None if disturbed else view_of[following])
             if smooth:
                 held.fetch()
                 smooth(volume)

@@ -12,11 +12,24 @@ from laminoscan.reconstruction.filters.settings import FilterSettings
 
 Weights = Annotated[Literal["none", "part", "fill", "combine", "fur"] | RelativePath, Field(union_mode="left_to_right")]
 
+Method = Literal[
+    "sart", "art", "cgls", "fdk", "tomosynthesis", "ectomography", "geometry-independent", "approximate-inverse"
+]
+ITERATIVE_METHODS = ("sart", "art", "cgls")
+
+_IN_THE_LOOP = ("relaxation", "bounds", "two_levels", "weights", "ray_length_correction", "filter")
+_HONOURED_BY = {
+    **dict.fromkeys(_IN_THE_LOOP, ("sart", "art")),
+    **dict.fromkeys(("iterations", "start_volume"), ITERATIVE_METHODS),
+    "mollifier_px": ("approximate-inverse",),
+}
+_SWITCHED_OFF = {"bounds": "none", "two_levels": False, "weights": "none", "ray_length_correction": "none"}
+
 
 class ReconstructionSettings(Settings):
     """How the volume is computed. What is left out is chosen to suit [part] and the scan's noise."""
 
-    method: Literal["sart"] = Field("sart", description="The reconstruction method.")
+    method: Method = Field("sart", description="'sart', 'art' and 'cgls' iterate; the others take one pass.")
     iterations: int | None = Field(
         None, ge=1, le=10_000, description="Passes through all views. Left out, they go on until the volume settles."
     )
@@ -47,7 +60,24 @@ class ReconstructionSettings(Settings):
     ray_length_correction: Literal["none", "binary", "weighted"] | None = Field(
         None, description="Spread a ray's correction over its length within the weights. Left out, 'weighted'."
     )
+    mollifier_px: float | None = Field(
+        None, ge=0.5, le=50, description="For the approximate inverse: its Gaussian's width. Left out, 1."
+    )
     filter: FilterSettings = FilterSettings()
+
+    @model_validator(mode="after")
+    def _method_honours_every_setting(self) -> Self:
+        for key, methods in _HONOURED_BY.items():
+            value = getattr(self, key)
+            if key == "filter":
+                asked = bool(value.model_fields_set) and value.kind != "none"
+            else:
+                asked = value is not None and value != _SWITCHED_OFF.get(key)
+            if asked and self.method not in methods:
+                raise ValueError(
+                    f'method = "{self.method}" cannot honour {key}; remove it, or use {" or ".join(methods)}'
+                )
+        return self
 
     @model_validator(mode="after")
     def _bounds_rise(self) -> Self:
@@ -72,7 +102,11 @@ class ReconstructionSettings(Settings):
             "weights": weights,
             "ray_length_correction": "none" if weights == "none" else "weighted",
         }
+        if self.method not in _HONOURED_BY["filter"]:
+            defaults |= _SWITCHED_OFF
         changes = {key: value for key, value in defaults.items() if getattr(self, key) is None}
+        if self.method not in _HONOURED_BY["filter"]:
+            changes["filter"] = FilterSettings(kind="none")
         full = self.model_copy(update=changes)
         full._refuse_what_cannot_be_honoured(part)
         return full

@@ -14,8 +14,9 @@ from laminoscan.ground.arrays import Float32s, Views
 from laminoscan.ground.progress import OnProgress, ignore_progress
 from laminoscan.part import PartSettings
 from laminoscan.projector.choice import Backend
+from laminoscan.reconstruction.account import Account, Common, Reconstruction
 from laminoscan.reconstruction.knowledge import is_model
-from laminoscan.reconstruction.reconstruct import Account, Common, Reconstruction, reconstruct
+from laminoscan.reconstruction.reconstruct import reconstruct
 from laminoscan.reconstruction.settings import ReconstructionSettings
 from laminoscan.scan import open_scan
 from laminoscan.scan.corrections.corrected import Corrected
@@ -29,25 +30,6 @@ from laminoscan.volume.file import new_volume
 
 _OVERVIEW_VOXELS = 1_000_000
 _OVERVIEW_LEAST_SLICES = 8
-
-
-@dataclass(frozen=True)
-class _DoubtedAccount(Account):
-    scan_doubts: tuple[str, ...]
-
-    @property
-    def doubts(self) -> tuple[str, ...]:
-        return super().doubts + self.scan_doubts
-
-
-@dataclass(frozen=True)
-class _DoubtedReconstruction(Reconstruction):
-    scan_doubts: tuple[str, ...]
-
-    @property
-    def account(self) -> Account:
-        """With the doubts that reading the views raised."""
-        return _DoubtedAccount(**{entry.name: getattr(self, entry.name) for entry in fields(_DoubtedAccount)})
 
 
 @dataclass(frozen=True)
@@ -86,11 +68,13 @@ class Job:
             backend=self.backend,
             common=self.common,
         )
-        return _DoubtedReconstruction(**vars(done), scan_doubts=views.doubts if isinstance(views, Corrected) else ())
+        return replace(done, scan_doubts=views.doubts if isinstance(views, Corrected) else ())
 
 
 def whole_volume_setting(settings: ReconstructionSettings) -> str | None:
     """The setting, if any, that works only with the whole volume in memory."""
+    if settings.method not in ("sart", "art"):
+        return f'method = "{settings.method}"'
     for key, path in settings.prior_files.items():
         if not is_model(path):
             return f"a volume file as {key}"

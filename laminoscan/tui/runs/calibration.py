@@ -11,19 +11,17 @@ from textual.containers import Container, Horizontal
 from textual.widgets import Footer, Label
 
 from laminoscan.ground.atomic import new_file
-from laminoscan.tui.pages import Task
 from laminoscan.tui.recipes.steps import attempt
-from laminoscan.tui.runs.monitor import COMPILING
+from laminoscan.tui.runs.computing import Computing
 from laminoscan.tui.widgets.picture import Picture, to_grey
 from laminoscan.workspace.calibrating import estimate_lines, geometry_text
-from laminoscan.workspace.queue import Job, Outcome, Queue
 
 if TYPE_CHECKING:
     from laminoscan.calibration.calibrate import Calibration
     from laminoscan.ground.progress import OnProgress
 
 
-class CalibrationScreen(Task):
+class CalibrationScreen(Computing):
     HELP = """\
 # Calibrate
 Finds the axis offset, the detector's roll, the tilt and the direction of motion from this scan. Any part with some
@@ -38,12 +36,9 @@ Enter writes a new geometry file, and opens the recipe with it, for you to save.
     ]
 
     def __init__(self, recipe: Path, scan: Path) -> None:
-        super().__init__()
-        self._recipe, self._scan = recipe, scan
-        self._queue = Queue()
+        super().__init__(recipe, scan)
         self._found: Calibration | None = None
         self._slice = 0
-        self._drawn: object = None
 
     def compose(self) -> ComposeResult:
         with Horizontal():
@@ -51,19 +46,13 @@ Enter writes a new geometry file, and opens the recipe with it, for you to save.
                 with Container(classes="panel") as panel:
                     panel.border_title = title
                     yield Picture()
-        yield Label(markup=False)
+        yield Label(id="caption", markup=False)
         yield Footer(compact=True)
-
-    def on_mount(self) -> None:
-        self._job = self._queue.add(Job(self._scan.name, "calibration", self._compute))
-        self.set_interval(0.1, self._show)
-
-    def on_unmount(self) -> None:
-        self._queue.cancel(*self._queue.jobs)
 
     def action_step(self, slices: int) -> None:
         if self._found:
             self._slice = min(max(self._slice + slices, 0), len(self._found.after.values) - 1)
+            self.redraw()
 
     @work(exclusive=True)
     async def action_use(self) -> None:
@@ -78,8 +67,8 @@ Enter writes a new geometry file, and opens the recipe with it, for you to save.
     def _write(self, found: "Calibration") -> Path:
         from laminoscan.recipe.finding import is_shipped
 
-        folder = self.folder if is_shipped(self._recipe) else self._recipe.parent
-        paths = (folder / f"{self._recipe.stem}-calibrated-{number}.toml" for number in count(1))
+        folder = self.folder if is_shipped(self.recipe) else self.recipe.parent
+        paths = (folder / f"{self.recipe.stem}-calibrated-{number}.toml" for number in count(1))
         path = next(path for path in paths if not path.exists())
         with new_file(path) as temporary:
             temporary.write_text(geometry_text(found, folder), encoding="utf-8")
@@ -88,25 +77,19 @@ Enter writes a new geometry file, and opens the recipe with it, for you to save.
     async def _edit_recipe(self, geometry: Path) -> None:
         page: Any = await self.shell.open_page("recipes")
         # The new file already holds what the recipe overrode.
-        page.edit(self._recipe, {"geometry": geometry.name, "override": None})
+        page.edit(self.recipe, {"geometry": geometry.name, "override": None})
 
-    def _compute(self, on_progress: "OnProgress") -> Outcome:
+    def compute(self, on_progress: "OnProgress") -> None:
         from laminoscan.pipeline import calibrate_scan
         from laminoscan.recipe import load_recipe
 
-        found = calibrate_scan(load_recipe(self._recipe), self._scan, on_progress)
+        found = calibrate_scan(load_recipe(self.recipe), self.scan, on_progress)
         self._slice, self._found = int(found.after.values.std(axis=(1, 2)).argmax()), found
-        return Outcome("Calibrated")
 
-    def _show(self) -> None:
-        job, found = self._job, self._found
-        waiting = COMPILING if job.compiling else f"{job.stage}…" if job.unfinished else job.problem
-        text = "\n".join(estimate_lines(found)) if found else waiting or ""
-        if self._drawn == (text, self._slice) or len(pictures := self.query(Picture)) != 2:
-            return
-        self._drawn = text, self._slice
-        self.query_one(Label).set_class(job.state == "failed", "problem").update(text)
-        if found:
-            after = found.after.values[self._slice]
-            for picture, volume in zip(pictures, (found.before, found.after), strict=True):
-                picture.show(to_grey(volume.values[self._slice, ::-1], float(after.min()), float(after.max())))
+    def draw(self) -> str:
+        if not (found := self._found):
+            return ""
+        after = found.after.values[self._slice]
+        for picture, volume in zip(self.query(Picture), (found.before, found.after), strict=True):
+            picture.show(to_grey(volume.values[self._slice, ::-1], float(after.min()), float(after.max())))
+        return "\n".join(estimate_lines(found))

@@ -1,0 +1,1 @@
+"""Methods that filter each view, or the volume, and back-project once."""

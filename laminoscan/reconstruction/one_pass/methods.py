@@ -1,0 +1,100 @@
+"""From a one-pass method's name to its volume."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from laminoscan.geometry import Geometry
+from laminoscan.ground.arrays import Float32s, Views
+from laminoscan.ground.progress import OnProgress, ignore_progress
+from laminoscan.part import PartSettings, Shape
+from laminoscan.projector.choice import Backend, make_projector
+from laminoscan.projector.cpu import CpuProjector
+from laminoscan.reconstruction.account import Common, Reconstruction
+from laminoscan.reconstruction.knowledge import Knowledge
+from laminoscan.reconstruction.one_pass.filtered import AlongMotion, tomosynthesis
+from laminoscan.reconstruction.one_pass.motion import measures_every_direction
+from laminoscan.reconstruction.one_pass.point_response import geometry_independent
+from laminoscan.reconstruction.rays import read_views
+from laminoscan.reconstruction.settings import ReconstructionSettings
+from laminoscan.volume import Grid, Volume
+
+_LEVEL_VIEWS, _LEVEL_VOXELS_A_SIDE = 8, 48
+
+
+def reconstruct_in_one_pass(
+    views: Views,
+    geometry: Geometry,
+    grid: Grid,
+    settings: ReconstructionSettings,
+    part: PartSettings,
+    backend: Backend,
+    on_progress: OnProgress,
+) -> Reconstruction:
+    """These methods lose a wide part's level. So with ROI correction they see only departures from the sound part."""
+    some = np.unique(np.linspace(0, len(geometry) - 1, _LEVEL_VIEWS).round().astype(int)).tolist()
+    rows, columns = geometry.detector_shape
+    coarse = CpuProjector(
+        Geometry(geometry.vectors[some], rows=rows, columns=columns), grid.coarsened(_LEVEL_VOXELS_A_SIDE)
+    )
+    images = read_views([views[index] for index in some], coarse, ignore_progress)
+    known = Knowledge(part, views, geometry, coarse, on_progress, {})
+    known.straighten(images)
+    attenuation, outline = known.attenuation_per_mm(images), known.shape if settings.roi_correction else None
+    values, name = _volume(
+        _Departures(views, geometry, known, outline, attenuation), geometry, grid, settings, backend, on_progress
+    )
+    if outline:
+        values += np.float32(attenuation) * outline.occupancy(grid)
+    exact = settings.method in ("fdk", "approximate-inverse") and measures_every_direction(geometry, grid)
+    return Reconstruction(
+        settings,
+        known.shape,
+        tuple(known.notes),
+        name,
+        (),
+        None,
+        Volume(values, grid),
+        1,
+        Common(),
+        true_attenuation=exact,
+    )
+
+
+def _volume(
+    views: Views,
+    geometry: Geometry,
+    grid: Grid,
+    settings: ReconstructionSettings,
+    backend: Backend,
+    on_progress: OnProgress,
+) -> tuple[Float32s, str]:
+    """The volume, and the back end's name."""
+    if settings.method == "geometry-independent":
+        return geometry_independent(views, geometry, grid, backend, on_progress)
+    if settings.method == "tomosynthesis":
+        projector = make_projector(geometry, grid, backend)
+        return tomosynthesis(views, projector, on_progress), projector.name
+    along = AlongMotion(views, geometry, grid, backend)
+    if settings.method == "approximate-inverse":
+        return along.approximate_inverse(settings.mollifier_px or 1.0, on_progress), along.projector.name
+    return (along.fdk if settings.method == "fdk" else along.ectomography)(on_progress), along.projector.name
+
+
+@dataclass(frozen=True)
+class _Departures:
+    views: Views
+    geometry: Geometry
+    known: Knowledge
+    outline: Shape | None
+    attenuation_per_mm: float
+
+    def __len__(self) -> int:
+        return len(self.views)
+
+    def __getitem__(self, index: int) -> Float32s:
+        image = np.array(self.views[index], np.float32)
+        self.known.straighten([image])
+        if self.outline:
+            image -= np.float32(self.attenuation_per_mm) * self.outline.chords_mm(self.geometry[index])
+        return image

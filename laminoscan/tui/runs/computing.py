@@ -1,0 +1,55 @@
+"""The base of screens that compute one thing from a scan, and then show it."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from textual.widgets import Label
+
+from laminoscan.tui.pages import Task
+from laminoscan.tui.runs.monitor import COMPILING
+from laminoscan.workspace.queue import Job, Outcome, Queue
+
+if TYPE_CHECKING:
+    from laminoscan.ground.progress import OnProgress
+
+
+class Computing(Task):
+    """Subclasses compose a Label with the id `caption`, and give `compute` and `draw`."""
+
+    def __init__(self, recipe: Path, scan: Path) -> None:
+        super().__init__()
+        self.recipe, self.scan = recipe, scan
+        self._queue = Queue()  # its own, so that it does not wait for the runs
+        self._said: str | None = None
+
+    def compute(self, on_progress: "OnProgress") -> None:
+        """Runs in a thread."""
+
+    def draw(self) -> str:
+        """Show what was computed, and give the caption."""
+        return ""
+
+    def on_mount(self) -> None:
+        self.restart()
+        self.set_interval(0.1, self._watch)
+
+    def on_unmount(self) -> None:
+        self._queue.cancel(*self._queue.jobs)
+
+    def restart(self) -> None:
+        def work(on_progress: "OnProgress") -> Outcome:
+            self.compute(on_progress)
+            return Outcome("Done")
+
+        self._queue.cancel(*self._queue.jobs)
+        self._job, self._said = self._queue.add(Job(self.scan.name, "", work)), None
+
+    def redraw(self) -> None:
+        self._said = None
+
+    def _watch(self) -> None:
+        job = self._job
+        state = COMPILING if job.compiling else f"{job.stage}…" if job.unfinished else job.problem or ""
+        if state != self._said and (captions := self.query("#caption")):
+            self._said = state
+            captions.first(Label).set_class(job.state == "failed", "problem").update(state or self.draw())
