@@ -164,6 +164,8 @@ def inspect_scan(
         subject = Subject(scan, job.binned_geometry, job.grid, done.shape, recipe.detection, on_progress)
         evidence, notes = _evidence(subject, job, plan, volume or path)
         del volume
+        if not done.true_attenuation:
+            evidence = evidence.sized_in_views_only()
         doubts = plan.doubts + done.doubts + _against_geometry(screen, loaded, scan, scan_path, on_progress)
         findings = conclude(
             evidence,

@@ -7,6 +7,7 @@ from laminoscan.geometry import Geometry
 from laminoscan.ground.library import shipped_recipes
 from laminoscan.pipeline import check, inspect_scan
 from laminoscan.recipe import load_recipe
+from laminoscan.simulation import Box, write_scan
 from laminoscan.volume import Grid
 
 
@@ -49,3 +50,9 @@ def test_a_shipped_recipe_plans_without_a_warning(name):
         assert ["laminoscan reference" in note for note in notes] == [True]
     else:
         assert notes == ()
+
+
+def test_views_that_resampling_leaves_noisier_raise_no_doubt(tmp_path):
+    loaded = load_recipe("plate-two-arcs")
+    scan = write_scan(tmp_path / "sound", [Box((0, 0, 0), (999, 999, 3), 0.075)], loaded.geometry, rays_per_side=1)
+    assert inspect_scan(loaded, scan, tmp_path).report.verdict == "accept"

@@ -9,7 +9,19 @@ from typing import Annotated
 import typer
 
 from laminoscan import __version__
-from laminoscan.cli import calibrate, check, deciding, demo, doctor, new, reconstruct, reference, revisions, run
+from laminoscan.cli import (
+    calibrate,
+    check,
+    compare,
+    deciding,
+    demo,
+    doctor,
+    new,
+    reconstruct,
+    reference,
+    revisions,
+    run,
+)
 from laminoscan.cli.status import Status, explain
 from laminoscan.cli.text import say, show, tolerate_any_character
 from laminoscan.cli.ui import Graphics, open_ui
@@ -29,6 +41,7 @@ for command in (
     reference.reference,
     run.run,
     reconstruct.reconstruct,
+    compare.compare,
     deciding.decide,
     deciding.sign,
     deciding.export,

@@ -1,6 +1,6 @@
 """What every mode of inspection is given, and what it hands on to be judged."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from laminoscan.geometry import Geometry
 from laminoscan.ground.arrays import Views
@@ -45,3 +45,13 @@ class Evidence:
     noise_per_mm: float
     doubts: tuple[str, ...] = ()  # each bars acceptance
     joints: tuple[Joint, ...] = ()
+
+    def sized_in_views_only(self) -> "Evidence":
+        """For a volume whose values are not attenuations: a size read from it may be anything up to twice that."""
+        defects = (
+            defect.model_copy(update={"diameter_uncertainty_mm": defect.diameter_mm})
+            if defect.measured_in == "volume"
+            else defect
+            for defect in self.defects
+        )
+        return replace(self, defects=tuple(defects))

@@ -46,7 +46,7 @@ def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry
     thickest = float(np.mean([np.percentile(ray.targets[::4, ::4], 90) for ray in rays[::8]]))
     faintest = max(_FAINTEST_SHARE * thickest, 1e-4)
     for found in details:
-        axes = [np.concatenate(axis, axis=1) for axis in zip(*found, strict=True)]
+        axes = [np.concatenate(axis, axis=1) for axis in zip(*_evened(found), strict=True)]
         seen, left = np.concatenate(axes, axis=1)
         if len(left) < _FEWEST_DETAILS:
             continue
@@ -64,6 +64,16 @@ def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry
             excess = np.mean(left[kept] ** 2) - noise**2
             shares.append(float(max(excess, 0) / np.mean(seen[kept] ** 2)))
     return max(shares, default=None)
+
+
+def _evened(found: list[list[Float32s]]) -> list[list[Float32s]]:
+    """Scale down the views that are noisier than most: resampling smooths some, and leaves aligned ones as they are."""
+    spreads = [float(np.quantile(np.abs(left), 0.8)) if (left := np.hstack(view)[1]).size else 0.0 for view in found]
+    usual = float(np.median(spreads))
+    return [
+        [axis * (usual / own if own > usual > 0 else 1) for axis in view]
+        for view, own in zip(found, spreads, strict=True)
+    ]
 
 
 def _pixel_ratio(measured: View, resampled: View) -> int:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -159,8 +159,7 @@ def _reconstruct(job: Job, scan: Corrected, tile: Tile, on_progress: OnProgress)
 
 
 def _with_doubts(done: Reconstruction, scan: Corrected) -> Account:
-    account = {entry.name: getattr(done, entry.name) for entry in fields(Account)}
-    return _DoubtedAccount(**account, scan_doubts=scan.doubts)
+    return replace(done.account, scan_doubts=scan.doubts)
 
 
 def _as(stage: str, on_progress: OnProgress) -> OnProgress:

@@ -15,6 +15,7 @@ from laminoscan.ground.state import preference, remember
 from laminoscan.tui.pages import Page
 from laminoscan.tui.results.verdicts import labels_text
 from laminoscan.tui.runs.calibration import CalibrationScreen
+from laminoscan.tui.runs.comparison import ComparisonScreen
 from laminoscan.tui.runs.film import Film
 from laminoscan.tui.runs.jobs import JobTable
 from laminoscan.tui.runs.monitor import Monitor, duration
@@ -52,6 +53,7 @@ job that waits. The operator and the order stand under the queue, and hold for l
         Binding("s", "label", "Serial", tooltip="Give serial numbers, the operator and the order, and run"),
         Binding("v", "look('views')", "Views", show=False, tooltip="Page through this scan's views"),
         Binding("p", "look('preview')", "Preview", show=False, tooltip="A coarse volume, to set the box by"),
+        Binding("w", "look('comparison')", "Compare methods", show=False, tooltip="Reconstruct in several ways"),
         Binding("k", "look('calibration')", "Calibrate", show=False, tooltip="Find the scanner's misalignment"),
         Binding("b", "browse", "Browse", show=False, tooltip="Add the scans of another folder"),
         Binding("m", "reference", "Make a reference", show=False, tooltip="From the ticked scans of sound parts"),
@@ -157,7 +159,12 @@ job that waits. The operator and the order stand under the queue, and hold for l
 
     def action_look(self, how: str) -> None:
         if (scan := self._scans.current) and (recipe := self._recipe()):
-            screens = {"views": Film, "preview": PreviewScreen, "calibration": CalibrationScreen}
+            screens = {
+                "views": Film,
+                "preview": PreviewScreen,
+                "calibration": CalibrationScreen,
+                "comparison": ComparisonScreen,
+            }
             self.app.push_screen(screens[how](recipe, scan))
 
     @work
