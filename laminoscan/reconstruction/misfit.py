@@ -22,6 +22,7 @@ _FEWEST_SAMPLES = 6
 _FEWEST_DETAILS = 100
 _BLUR_ALLOWANCE = 1.5
 _ONE_SIDED = 2
+_MOST_NOISE_FITTED = 1.3
 # Of a line integral; ROI correction alone leaves steps this high in rays that count as whole.
 _FAINTEST_SHARE = 0.02
 
@@ -56,7 +57,9 @@ def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry
         # Binning adds little noise, even to a blurred view, so a spread that grows with it is misfit.
         noise = min(1.4826 * spread, ceiling)
         ceiling = min(ceiling, _BLUR_ALLOWANCE * noise)
-        clear = np.abs(seen) > max(_CLEAR_SIGMAS * noise, 1e-3 * float(np.abs(seen).max()), faintest)
+        # The volume takes up some of the noise, so the views hold more than their residuals.
+        seen_noise = min(max(1.4826 * float(np.median(np.abs(seen))), noise), _MOST_NOISE_FITTED * noise)
+        clear = np.abs(seen) > max(_CLEAR_SIGMAS * seen_noise, 1e-3 * float(np.abs(seen).max()), faintest)
         # Some samples are clear by chance, and wholly unexplained; as many of the worst fitted are forgiven.
         seen, left, by_chance = seen[clear], left[clear], math.ceil(_CHANCE * len(seen))
         kept = np.argsort(-left / seen)[by_chance:]
