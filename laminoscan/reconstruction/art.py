@@ -36,7 +36,7 @@ class _RaySet:
         residuals = (self.targets - projected[self.pixels]) * (self.gains > 0)
         projected[...] = 0
         projected[self.pixels] = relaxation * residuals * self.gains
-        return float(np.vdot(residuals, residuals)), np.count_nonzero(self.gains)
+        return float(np.vdot(residuals, residuals)), int(np.count_nonzero(self.gains))
 
 
 def art(
@@ -60,7 +60,12 @@ def art(
             if reached.any():
                 least = _LEAST_SHARE_OF_MEDIAN * np.median(added[pixels][reached])
                 sets.append(
-                    _RaySet(index, pixels, measured.targets[pixels], reached / np.maximum(added[pixels], least))
+                    _RaySet(
+                        index,
+                        pixels,
+                        measured.targets[pixels],
+                        (reached / np.maximum(added[pixels], least)).astype(np.float32),
+                    )
                 )
         on_progress(Progress("Measuring rays", index + 1, len(rays)))
     del probe
