@@ -61,9 +61,7 @@ def speed(folder):
             lambda rtk, image: rtk.FDKConeBeamReconstructionFilter[image].New(), views, turn, grid
         )
         ratio = rtk_s / seconds(views, turn, grid, method="fdk")
-        print(
-            f"fdk: {ratio:.1f} times faster than RTK's, which took {rtk_s:.1f} s and gave {theirs[96, 96, 96]:.4f} for 0.05"
-        )
+        print(f"fdk: {ratio:.1f} times faster than RTK's ({rtk_s:.1f} s, {theirs[96, 96, 96]:.4f} for 0.05)")
 
 
 def main():

@@ -26,7 +26,8 @@ z = {{ "%.3g" % found.through_mm[1] }} mm, and below it the x-z slice at y = {{ 
 SNR is the mean over the standard deviation in sound material. A blurred volume has a high one too, so read it beside
 the residual, the root mean square of measured less computed line integrals.</p>
 <main>{% for trial, figures, png in trials %}
-<figure><b>{{ trial.name }}</b><br><small>{{ figures }}</small><img alt="" src="data:image/png;base64,{{ png }}"></figure>
+<figure><b>{{ trial.name }}</b><br><small>{{ figures }}</small>
+<img alt="" src="data:image/png;base64,{{ png }}"></figure>
 {% endfor %}</main></html>
 """
 
