@@ -25,7 +25,7 @@ async def test_from_an_empty_folder_to_a_signed_and_exported_report(tmp_path):
         await see("most like your part", "enter")
         await see("own copy of the geometry")
         await answer("Gehäuse [b]")
-        await see("Voxel", "escape")
+        await see("The title of reports", "escape")
         await see("Not approved", "a")
         await see("Your name")
         await answer("QA [night]")
