@@ -57,7 +57,7 @@ def path_of(geometry: Geometry) -> Path:
     chords = np.vstack([chords[:1], chords, chords[-1:]])
     before, after = chords[:-1].copy(), chords[1:].copy()
     # At an arc's end, the chord that is missing is mirrored from the two beside it, which is exact on a circle.
-    for index in np.flatnonzero(joined[:-1] != joined[1:]):
+    for index in np.flatnonzero(joined[:-1] != joined[1:]).tolist():
         near, far = (index + 1, min(index + 2, len(chords) - 1)) if joined[index + 1] else (index, max(index - 1, 0))
         along, other = _unit(chords[near]), chords[far if joined[far] else near]
         (before if joined[index + 1] else after)[index] = 2 * (other @ along) * along - other
