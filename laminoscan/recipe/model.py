@@ -26,13 +26,14 @@ class Recipe(Settings):
         description="A geometry file or a scanner's file, relative to the recipe; the name of a shipped geometry; "
         'or "scan" for the scanner\'s file that lies with each scan.',
     )
-    scan: ScanSettings = Field(default_factory=ScanSettings)
+    # Forms show the tables in this order: what every part needs comes first.
     part: PartSettings = Field(default_factory=PartSettings)
     volume: VolumeSettings
-    reconstruction: ReconstructionSettings = Field(default_factory=ReconstructionSettings)
     detection: DetectionSettings = Field(default_factory=DetectionSettings)
     zone: tuple[Zone, ...] = ()
     rule: tuple[Rule, ...] = ()
+    reconstruction: ReconstructionSettings = Field(default_factory=ReconstructionSettings)
+    scan: ScanSettings = Field(default_factory=ScanSettings)
     report: Letterhead = Field(default_factory=Letterhead)
     override: Override | None = None
 
