@@ -140,7 +140,10 @@ def test_a_shipped_recipe_sees_its_volume_and_copies_whole(tmp_path, name):
     assert all(path.read_text(encoding="utf-8").startswith("# ") for path in files)
     copy = load_recipe(files[0])
     assert copy.geometry == shipped.geometry
-    assert copy.recipe == shipped.recipe.model_copy(update={"geometry": files[1].name})
+    detection = shipped.recipe.detection
+    if detection.reference:  # which its user makes, beside the copy
+        detection = detection.model_copy(update={"reference": files[0].with_name(detection.reference.name)})
+    assert copy.recipe == shipped.recipe.model_copy(update={"geometry": files[1].name, "detection": detection})
 
 
 @pytest.mark.parametrize("taken", ["mine.toml", "mine-geometry.toml", "mine-vectors.txt"])

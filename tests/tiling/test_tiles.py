@@ -35,7 +35,7 @@ def budget(loaded):
 def wide(small_loaded):
     detector = Detector(columns=200, rows=200, pixel_mm=0.9)
     rig = Clara(source_object_mm=120, source_detector_mm=480, tilt_deg=35, views=24, step_deg=15, detector=detector)
-    loaded = replace(small_loaded, trajectory=rig, geometry=rig.geometry(), grid=Grid((10, 150, 150), (0.2,) * 3))
+    loaded = replace(small_loaded.with_trajectory(rig), grid=Grid((10, 150, 150), (0.2,) * 3))
     return with_settings(loaded, part=PartSettings(thickness_mm=2))
 
 
