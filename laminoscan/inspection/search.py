@@ -22,6 +22,7 @@ TAIL_ALLOWANCE = 1.15  # filters and bounds leave noise with longer tails than a
 FILTER_KEEPS = 0.85  # of a small pore's contrast
 SMALLEST_VOXELS = 2.5  # a median in the reconstruction may erase what is smaller
 _MAD_TO_SIGMA = 1.4826
+_AIR_TAIL = 1.3  # noise that is cut off at 0 has the longer tail above
 _FACE_NOISE = math.sqrt(10 / 6)  # at a face the smoothing weights are 3/4, 1/4
 
 
@@ -48,6 +49,7 @@ class Scale:
         # Slices of air or of a face take the noise of the nearest material.
         measured = np.flatnonzero(by_slice)
         filled = np.interp(range(len(values)), measured, np.take(by_slice, measured)) if measured.size else by_slice
+        filled = np.where(by_slice, filled, np.multiply(filled, _AIR_TAIL))
         self.noise = np.multiply.outer(filled, relative)  # (z, tile row, tile column)
 
     def _slice_noise(self, z: int) -> tuple[float, Float32s]:
@@ -55,6 +57,10 @@ class Scale:
         samples = self._tiles.samples(self.values[z], self.sound[z])
         known = np.sort(samples, axis=None)[: np.count_nonzero(np.isfinite(samples))]
         if not known.size:
+            # The bound at 0 lifts the noise in a slice of air.
+            air = self.values[z, ::4, ::4][self.inspected[z, ::4, ::4]]
+            lift = np.float32(np.clip(np.median(air), 0, self.floor) if air.size else 0)
+            lower(self.values[z].ravel(), self.inspected[z].ravel(), lift)
             return 0.0, samples[..., 0]
         # The wider side, since a bound cuts the other one off.
         low, middle, high = known[np.rint(np.array([0.25, 0.5, 0.75]) * (known.size - 1)).astype(int)]

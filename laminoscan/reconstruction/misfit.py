@@ -22,7 +22,7 @@ _FEWEST_SAMPLES = 6
 _FEWEST_DETAILS = 100
 _BLUR_ALLOWANCE = 1.5
 _ONE_SIDED = 2
-_MOST_NOISE_FITTED = 1.3
+_MOST_NOISE_FITTED = 4  # as from few views of a deep volume
 # Of a line integral; ROI correction alone leaves steps this high in rays that count as whole.
 _FAINTEST_SHARE = 0.02
 

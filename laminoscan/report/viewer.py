@@ -59,7 +59,10 @@ def _binned(volume: Volume | StoredVolume, along_z: int, across: int) -> Float32
             block, place = volume.values[z : z + BLOCK[0], y : y + BLOCK[1]], []
             for axis, (start, size) in enumerate(zip((z, y, 0), bins, strict=True)):
                 numbers, firsts = np.unique((start + np.arange(block.shape[axis])) // size, return_index=True)
-                block = np.add.reduceat(block, firsts, axis) if size > 1 else block
+                if size > 1 and axis < 2:  # reduceat is slow across rows
+                    block = np.stack([part.sum(axis) for part in np.split(block, firsts[1:], axis)], axis)
+                elif size > 1:
+                    block = np.add.reduceat(block, firsts, axis)
                 place.append(slice(numbers[0], numbers[-1] + 1))
             sums[tuple(place)] += block
     return sums / np.einsum("i,j,k->ijk", *sizes).astype(np.float32)
