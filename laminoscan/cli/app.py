@@ -17,6 +17,7 @@ from laminoscan.cli import (
     demo,
     doctor,
     new,
+    pod,
     reconstruct,
     reference,
     revisions,
@@ -49,6 +50,7 @@ for command in (
 ):
     app.command()(command)
 app.add_typer(revisions.revisions, name="revisions")
+app.add_typer(pod.pod, name="pod")
 
 
 def _show_version(wanted: bool) -> None:

@@ -1,0 +1,153 @@
+"""A lab's table of flawed sites, as a spreadsheet saves it."""
+
+import csv
+import io
+import re
+import unicodedata
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from laminoscan.errors import InputError, naming
+from laminoscan.ground.textfile import quantity, read_text
+from laminoscan.qualification.curve import Values
+
+DecimalMark = Literal["point", "comma"]
+_DELIMITERS = ",;\t|"
+_HITS = {"yes", "y", "true", "hit", "found", "detected", "ja", "wahr", "oui", "vrai"}
+_MISSES = {"no", "n", "false", "miss", "missed", "not found", "not detected", "nein", "falsch", "non", "faux"}
+_UNKNOWN = {"", "na", "n/a", "#n/a", "nan", "-"}
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|median|summe|gesamt|mittelwert|moyenne):?")
+_PERHAPS_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+@dataclass(frozen=True)
+class Sites:
+    sizes: Values
+    results: Values
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class _Cell:
+    line: int
+    column: str
+    text: str
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f'line {self.line}: "{self.text[:40]}" under "{self.column}" {problem}')
+
+
+def read_sites(
+    path: Path, size_column: str, result_column: str, *, hits: bool, decimal: DecimalMark | None = None
+) -> Sites:
+    """The results are signals, or with `hits` 1 and 0. Every site that is left out is named in a warning."""
+    text = read_text(path, "table", max_bytes=5_000_000)
+    with naming(path):
+        if _plain(size_column) == _plain(result_column):
+            raise InputError(f'"{size_column}" is named for both size and result. Name two columns.')
+        delimiter, header, rows = _split(text, (size_column, result_column))
+        size_at, result_at = header.index(_plain(size_column)), header.index(_plain(result_column))
+        size_cells, result_cells = [], []
+        left_out: dict[str, list[int]] = {}
+        for line, row in rows:
+            if any(_SUMMARY.fullmatch(cell) for cell in row):
+                left_out.setdefault("a total or mean", []).append(line)
+            elif row[size_at] in _UNKNOWN:
+                left_out.setdefault("no size", []).append(line)
+            elif quantity(row[size_at]) == 0:
+                left_out.setdefault("size 0, so no flaw", []).append(line)
+            else:
+                size_cells.append(_Cell(line, size_column, row[size_at]))
+                result_cells.append(_Cell(line, result_column, row[result_at]))
+        sizes = _numbers(size_cells, delimiter, decimal)
+        for cell, size in zip(size_cells, sizes, strict=True):
+            if size < 0:
+                raise cell.error("is negative. Give the flaw's size.")
+        results = (
+            np.array([_hit(cell) for cell in result_cells]) if hits else _numbers(result_cells, delimiter, decimal)
+        )
+    return Sites(sizes, results, tuple(_left_out_text(why, lines) for why, lines in left_out.items()))
+
+
+def _plain(cell: str) -> str:
+    visible = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFC", cell))
+    return " ".join(visible.split()).casefold()
+
+
+def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, row) for row in reader]
+    except csv.Error:
+        raise InputError(f"line {reader.line_num}: a cell is far too long. Check the quotation marks.") from None
+    return [(line, row) for line, row in rows if any(map(_plain, row))]
+
+
+def _split(text: str, wanted: tuple[str, str]) -> tuple[str, list[str], list[tuple[int, list[str]]]]:
+    """The header is the first row that names both columns, which also settles the delimiter."""
+    names = set(map(_plain, wanted))
+    likeliest: list[str] = []
+    for delimiter in _DELIMITERS:
+        rows = _rows(text, delimiter)
+        for index, (_, row) in enumerate(rows[:100]):
+            header = [_plain(cell) for cell in row]
+            if names <= set(header):
+                for name in names:
+                    if header.count(name) > 1:
+                        raise InputError(f'two columns are named "{name}". Rename one.')
+                body = [(line, _filled(line, cells, header, delimiter)) for line, cells in rows[index + 1 :]]
+                return delimiter, header, [(line, cells) for line, cells in body if cells != header]
+            named = [cell.strip() for cell in row if re.search(r"[^\W\d]", cell)]
+            likeliest = max(likeliest, named, key=len)
+    listing = ", ".join(f'"{name[:40]}"' for name in likeliest[:20]) or "none"
+    raise InputError(f'no row names both "{wanted[0]}" and "{wanted[1]}". Choose among its columns: {listing}.')
+
+
+def _filled(line: int, row: list[str], header: list[str], delimiter: str) -> list[str]:
+    if any(part.count(delimiter) >= len(header) - 1 for cell in row for part in cell.split("\n")[1:]):
+        raise InputError(f"line {line}: a quoted cell holds whole rows. Close its quotation mark.")
+    cells = [_plain(cell) for cell in row]
+    if any(cells[len(header) :]):
+        raise InputError(
+            f"line {line} has {len(cells)} cells, but the header has {len(header)}. "
+            "Name every column, and with decimal commas save the table with semicolons."
+        )
+    return (cells + [""] * len(header))[: len(header)]
+
+
+def _numbers(cells: list[_Cell], delimiter: str, decimal: DecimalMark | None) -> Values:
+    values = [quantity(cell.text) for cell in cells]
+    for cell, value in zip(cells, values, strict=True):
+        if value is None:
+            raise cell.error("is not a number. Write one, with no unit or thousands separator, or delete the row.")
+    # 1,234 may be a thousand times 1.234, so only the other numbers of its column show the decimal mark.
+    doubtful = [cell for cell in cells if _PERHAPS_THOUSANDS.fullmatch(cell.text)]
+    marks = {
+        mark for cell in cells for mark in ".," if mark in cell.text and not _PERHAPS_THOUSANDS.fullmatch(cell.text)
+    }
+    if decimal:
+        marks = {"." if decimal == "point" else ","}
+    elif not marks and delimiter == ",":
+        marks = {"."}
+    for cell in doubtful:
+        if len(marks) != 1 or not marks & set(cell.text):
+            raise cell.error(
+                "may hold a thousands separator. Save the table without them, "
+                "or if it is the decimal mark, say so with --decimal point or comma."
+            )
+    return np.array(values, dtype=np.float64)
+
+
+def _hit(cell: _Cell) -> float:
+    value = 1.0 if cell.text in _HITS else 0.0 if cell.text in _MISSES else quantity(cell.text)
+    if value is None or value not in (0, 1):
+        raise cell.error("is neither a hit nor a miss. Write 1 or 0, or yes or no.")
+    return value
+
+
+def _left_out_text(why: str, lines: list[int]) -> str:
+    listing = ", ".join(map(str, lines[:8])) + (f" and {len(lines) - 8} more" if len(lines) > 8 else "")
+    return f"left out {'lines' if len(lines) > 1 else 'line'} {listing}: {why}."
