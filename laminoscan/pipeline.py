@@ -149,6 +149,7 @@ def inspect_scan(
     from laminoscan.calibration.screening import screen
     from laminoscan.inspection.conclusion import conclude
     from laminoscan.inspection.evidence import Subject
+    from laminoscan.recipe.studies import quote
     from laminoscan.report.model import make_report
     from laminoscan.report.pictures import StoredVolume
     from laminoscan.report.write import VOLUME_NAME, write_reports
@@ -189,7 +190,8 @@ def inspect_scan(
             backend=done.backend,
             views=job.binned_geometry,
             residuals=done.residuals,
-            revision={key: getattr(loaded.revision, key) for key in ("number", "checksum", "approved_by", "label")},
+            revision={key: getattr(loaded.revision, key) for key in ("number", "checksum", "approved_by", "label")}
+            | quote(loaded.path, loaded.revision.checksum),
         )
         with open_volume(path) as stored:
             write_reports(folder.temporary, report, StoredVolume(*stored), on_progress)

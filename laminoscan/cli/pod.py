@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from laminoscan.cli.pod_study import study
 from laminoscan.cli.text import say, show
 from laminoscan.errors import InputError, naming
 
@@ -82,3 +83,6 @@ def fit(
             f"a90     {curve.a90:<#9.4g} found 9 times in 10",
             f"a90/95  {curve.a90_95:<#9.4g} found 9 times in 10, with 95 % confidence",
         )
+
+
+pod.command()(study)

@@ -162,11 +162,13 @@ class _Author:
         rules = _entries(Rule, report.recipe.get("rule"))
         named = report.heading.specification
         stated = "The recipe's rules" if report.recipe.get("rule") else "None: the recipe has no rules"
+        study = (report.revision or {}).get("study")
         yield Facts(
             [
                 ("Method", f"X-ray computed laminography: a volume from oblique views, {self.method}."),
                 ("Specification", named or stated),
                 ("Decision rule", _DECISION_RULE),
+                *([("Qualification", str(study.get("summary")))] if isinstance(study, dict) else []),
             ]
         )
         if rules:

@@ -1,0 +1,87 @@
+"""`laminoscan pod study`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from laminoscan.cli.arguments import RecipeArgument
+from laminoscan.cli.progress import showing_progress
+from laminoscan.cli.text import say, show
+from laminoscan.errors import InputError
+
+
+def study(
+    recipe: RecipeArgument,
+    *,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="A new folder, or one to resume. By default, RECIPE-study.")
+    ] = None,
+    defects: Annotated[int, typer.Option(help="Pores to plant. Three times as many sites stay sound.")] = 120,
+    scan: Annotated[Path | None, typer.Option(help="Plant in this real scan of a sound part.")] = None,
+    photons: Annotated[
+        float | None, typer.Option(help="That reach an open pixel in a simulated view. By default, 20000.")
+    ] = None,
+    attenuation: Annotated[
+        float | None, typer.Option(help="The material's, per mm. By default the real scan's, or else the recipe's.")
+    ] = None,
+    sweep: Annotated[
+        str | None, typer.Option(metavar="KEY=A,B,...", help="Repeat at these views, tilt_deg or photons.")
+    ] = None,
+    seed: Annotated[int, typer.Option(help="Decides the pores' places and the noise.")] = 0,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+) -> None:
+    """Plant pores in scans, and measure the smallest that the recipe finds reliably."""
+    from laminoscan.qualification.study import PAGE_NAME, can_store, run_study
+    from laminoscan.qualification.study_page import ANSWERS, MODEL_ASSISTED, headlines
+    from laminoscan.qualification.sweep import Sweep, fastest, run_sweep
+    from laminoscan.recipe import load_recipe
+
+    loaded = load_recipe(recipe)
+    out = out or Path(f"{loaded.path.stem}-{'study' if sweep is None else 'sweep'}")
+    if sweep is None:
+        with showing_progress() as on_progress:
+            result = run_study(
+                loaded,
+                out,
+                defects=defects,
+                scan=scan,
+                photons=photons,
+                attenuation_per_mm=attenuation,
+                seed=seed,
+                on_progress=on_progress,
+            )
+        if not can_store(loaded):
+            say("A shipped recipe keeps no study. For reports that quote one, study a copy from `laminoscan new`.")
+        if as_json:
+            show(json.dumps(result.model_dump(mode="json")))
+            return
+        show(*(f"{name}: {figure} ({remark})" for name, figure, remark in headlines(result)))
+        show(*(f"{limit.rule}: {ANSWERS[limit.met]}. {limit.why}" for limit in result.limits), *result.notes)
+        show(f"{result.conclusion}.", MODEL_ASSISTED, str(out / PAGE_NAME))
+        return
+    if scan:
+        raise InputError(f"{scan}: a real scan keeps its views, tilt and exposure. Leave out --scan or --sweep.")
+    plan = Sweep.parse(sweep)
+    with showing_progress() as on_progress:
+        studies = run_sweep(
+            loaded,
+            out,
+            plan,
+            defects=defects,
+            photons=photons,
+            attenuation_per_mm=attenuation,
+            seed=seed,
+            on_progress=on_progress,
+        )
+    best = fastest(studies)
+    if as_json:
+        listed = [{"value": value, **each.model_dump(mode="json")} for value, each in studies.items()]
+        show(json.dumps({"key": plan.key, "fastest": best, "studies": listed}))
+        return
+    for value, each in studies.items():
+        calls = f"{each.false_calls} false calls in {each.sound_sites} sites"
+        show(f"{plan.key} = {value:g}: {each.reach}, {calls}. {each.conclusion}.")
+    verdict = "None qualifies." if best is None else f"The fastest scan that qualifies has {plan.key} = {best:g}."
+    show(verdict, MODEL_ASSISTED, str(out))

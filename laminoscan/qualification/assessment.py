@@ -1,0 +1,115 @@
+"""What a study's hits, misses and false calls say of a recipe."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv
+
+from laminoscan.errors import InputError
+from laminoscan.inspection.settings import Rule
+from laminoscan.qualification.hit_miss import fit_hit_miss
+from laminoscan.qualification.sites import Outcome
+from laminoscan.recipe import Recipe
+from laminoscan.recipe.studies import Limit, Planted
+
+_HITS_IN_A_ROW = 29  # 0.9 ** 29 is under 5 %
+_CURVE_POINTS = 80
+
+
+def size_limit_mm(rule: Rule) -> float | None:
+    """The largest round pore that the rule allows, if it limits their size."""
+    return (rule.max or None) if rule.concerns("pore") and rule.measure in ("diameter_mm", "length_mm") else None
+
+
+def assess(
+    recipe: Recipe, sound: Outcome, outcomes: Sequence[Outcome], over_limit: Mapping[float, Outcome]
+) -> dict[str, Any]:
+    """The fields of `Study` that are results. `over_limit` has scans of pores just over each limit on size."""
+    pores = sorted((pore for outcome in outcomes for pore in outcome.pores), key=lambda pore: pore.diameter_mm)
+    detection, notes = _detection(pores, recipe.detection.min_diameter_mm)
+    reach_mm = detection["a90_95_mm"] or detection["demonstrated_mm"]
+    limits = list(_limits(recipe, reach_mm, pores, over_limit))
+    on_pores = [limit.met for limit, rule in zip(limits, recipe.rule, strict=True) if _needed_mm(recipe, rule)]
+    accepted = sound.verdict == "accept"
+    why = "The scan without pores was accepted." if accepted else f"{sound.verdict}: {'; '.join(sound.reasons[:3])}."
+    limits.append(Limit(rule="a sound part is accepted", met=accepted, why=why))
+    sites, calls = sum(each.sound_sites for each in outcomes), sum(each.false_calls for each in outcomes)
+    return {
+        **detection,
+        **_sizing(pores),
+        "sound_sites": sites,
+        "false_calls": calls,
+        "false_call_bound_percent": 100 * float(betaincinv(calls + 1, sites - calls, 0.95)) if calls < sites else 100,
+        "stray_indications": sum(outcome.stray_indications for outcome in outcomes),
+        "sound_verdict": sound.verdict,
+        "limits": limits,
+        "qualifies": False if False in on_pores or not accepted else (bool(on_pores) and all(on_pores)) or None,
+        "notes": notes,
+        "pores": pores,
+    }
+
+
+def _detection(pores: Sequence[Planted], listed_mm: float) -> tuple[dict[str, Any], list[str]]:
+    sizes, hits = np.array([pore.diameter_mm for pore in pores]), np.array([pore.found for pore in pores])
+    largest_miss_mm = sizes[~hits].max(initial=0)
+    above = sizes[sizes > largest_miss_mm]
+    fields: dict[str, Any] = dict.fromkeys(("a50_mm", "a90_mm", "a90_95_mm")) | {"curve": ()}
+    fields["demonstrated_mm"] = above[_HITS_IN_A_ROW - 1] if len(above) >= _HITS_IN_A_ROW else None
+    notes = []
+    try:
+        fit = fit_hit_miss(sizes, hits, "log")
+    except InputError as error:
+        notes.append(f"There is no curve: {error}")
+    else:
+        along = np.linspace(0.9 * sizes[0], 1.05 * max(sizes[-1], min(fit.a90_95, 2 * sizes[-1])), _CURVE_POINTS)
+        curve = np.column_stack([along, fit.probability(along), fit.lower_bound(along)]).round(6).tolist()
+        fields |= {"a50_mm": fit.a50, "a90_mm": fit.a90, "a90_95_mm": fit.a90_95, "curve": curve}
+        notes += [f"Caution: {warning}" for warning in fit.warnings]
+        if missed := int((sizes[~hits] > fit.a90_95).sum()):
+            notes.append(f"Of the pores over a90/95, {missed} went unfound; the largest is {largest_miss_mm:.3g} mm.")
+    if listed_mm and not hits.all() and largest_miss_mm <= 1.1 * listed_mm and np.median(sizes[~hits]) > listed_mm / 2:
+        notes.append(
+            f"min_diameter_mm = {listed_mm:g} sets the limit: the scan may show smaller pores than are listed."
+        )
+    return fields, notes
+
+
+def _sizing(pores: Sequence[Planted]) -> dict[str, float | None]:
+    found = [(p.measured_mm - p.diameter_mm, p.uncertainty_mm) for p in pores if p.measured_mm is not None]
+    if not found:
+        return dict.fromkeys(("sizing_bias_mm", "sizing_rms_mm", "covered_percent"))
+    errors, uncertainties = np.array(found, float).T
+    return {
+        "sizing_bias_mm": errors.mean(),
+        "sizing_rms_mm": np.sqrt(np.mean(errors**2)),
+        "covered_percent": 100 * np.mean(np.abs(errors) <= uncertainties),
+    }
+
+
+def _needed_mm(recipe: Recipe, rule: Rule) -> float | None:
+    """The size from which the rule needs every pore found."""
+    return (size_limit_mm(rule) or recipe.detection.min_diameter_mm or None) if rule.concerns("pore") else None
+
+
+def _limits(
+    recipe: Recipe, reach_mm: float | None, pores: Sequence[Planted], over_limit: Mapping[float, Outcome]
+) -> Iterator[Limit]:
+    for rule in recipe.rule:
+        met: bool | None = None
+        if not rule.concerns("pore"):
+            why = "Only pores were planted."
+        elif (needed_mm := _needed_mm(recipe, rule)) is None:
+            why = "The recipe does not say from which size pores count; min_diameter_mm would."
+        elif reach_mm is not None:
+            met = reach_mm <= needed_mm
+            why = f"Pores from {needed_mm:g} mm matter, and those from {reach_mm:.3g} mm are found reliably."
+        elif missed := sum(not pore.found and pore.diameter_mm > needed_mm for pore in pores):
+            met, why = False, f"Pores from {needed_mm:g} mm matter, and {missed} of them went unfound."
+        else:
+            why = "There is no a90/95 to compare it with. Plant more pores."
+        if (limit_mm := size_limit_mm(rule)) and (outcome := over_limit.get(limit_mm)):
+            passed = sum((p.measured_mm or 0) + (p.uncertainty_mm or 0) <= limit_mm for p in outcome.pores)
+            why += f" Of {len(outcome.pores)} pores just over the limit, {passed or 'none'} would have passed."
+            met = False if passed else met
+        yield Limit(rule=f"{rule.kind or 'any defect'}: {rule.summary}", met=met, why=why)

@@ -1,0 +1,244 @@
+"""A model-assisted POD study: plant pores, run the pipeline on them, and compare with the truth."""
+
+import hashlib
+import json
+import math
+import zlib
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from laminoscan import __version__
+from laminoscan.errors import InputError
+from laminoscan.ground.atomic import new_file
+from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
+from laminoscan.part.slab import Slab
+from laminoscan.pipeline import check, inspect_scan
+from laminoscan.qualification.assessment import assess, size_limit_mm
+from laminoscan.qualification.planting import SoundScan, for_simulated_scans, plate
+from laminoscan.qualification.sites import Layout, Outcome, Sites, score
+from laminoscan.qualification.study_page import study_page
+from laminoscan.recipe import LoadedRecipe
+from laminoscan.recipe.finding import is_shipped
+from laminoscan.recipe.studies import Study, read_study, store_study
+from laminoscan.report.model import storable
+from laminoscan.simulation import write_scan
+
+PAGE_NAME, RESULT_NAME = "study.html", "study.json"
+USUAL_PHOTONS = 20_000.0
+_FEWEST_DEFECTS, _MOST_DEFECTS = 4, 10_000
+_PILOT_PORES, _PILOT_TRIES, _PILOT_SPAN = 10, 3, 4.0
+_OVER_LIMIT = 1.05
+
+
+def run_study(
+    loaded: LoadedRecipe,
+    out_folder: Path,
+    *,
+    defects: int = 120,
+    scan: Path | None = None,
+    photons: float | None = None,
+    attenuation_per_mm: float | None = None,
+    seed: int = 0,
+    store: bool = True,
+    on_progress: OnProgress = ignore_progress,
+) -> Study:
+    """Write `study.json` and `study.html` to the folder. The same call again resumes after the last finished scan.
+
+    With `store`, the result is also kept with the recipe's revisions, unless the recipe is shipped or unsaved.
+    """
+    loaded = loaded.for_scan(scan) if scan else loaded
+    slab = _plate_of(loaded)
+    _check_numbers(defects, scan, photons, attenuation_per_mm, seed)
+    check(loaded)
+    if scan is None:
+        photons = photons or USUAL_PHOTONS
+        attenuation_per_mm = attenuation_per_mm or loaded.recipe.detection.attenuation_per_mm
+        if attenuation_per_mm is None:
+            raise InputError(
+                f"{loaded.path}: does not say what the part is made of. Give attenuation_per_mm under [detection] or "
+                "with --attenuation, or give a sound part's scan with --scan."
+            )
+        loaded = for_simulated_scans(loaded)
+    real = SoundScan(loaded, scan) if scan else None
+    files = [(file.name, file.stat().st_size, file.stat().st_mtime) for file in real.scan.files] if real else None
+    inputs = loaded.revision.checksum or loaded.recipe.model_dump_json(), loaded.geometry.vectors.round(6).tolist()
+    _claim(out_folder, [__version__, inputs, files, defects, photons, attenuation_per_mm, seed])
+    if (out_folder / RESULT_NAME).exists():
+        study = read_study(out_folder / RESULT_NAME)
+    else:
+        bench = _Bench(loaded, slab, out_folder, real, photons, attenuation_per_mm or 0.0, seed, on_progress)
+        study = _conduct(bench, defects)
+        write_text(out_folder / RESULT_NAME, study.to_json())
+    if not (out_folder / PAGE_NAME).exists():
+        write_text(out_folder / PAGE_NAME, study_page(study))
+    if store and can_store(loaded):
+        store_study(loaded.path, study)
+    return study
+
+
+def can_store(loaded: LoadedRecipe) -> bool:
+    return bool(loaded.revision.checksum) and not is_shipped(loaded.path)
+
+
+def write_text(path: Path, text: str) -> None:
+    with new_file(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def _plate_of(loaded: LoadedRecipe) -> Slab:
+    if (mode := loaded.recipe.detection.mode) != "pores":
+        raise InputError(
+            f'{loaded.path}: has mode "{mode}", but a study plants pores in one material, for mode "pores". '
+            "Scan flawed specimens, and give their results to `laminoscan pod fit`."
+        )
+    if (slab := Slab.of(loaded.recipe.part)) is None:
+        raise InputError(
+            f"{loaded.path}: a study plants pores only in a plate. Give thickness_mm under [part], or scan flawed "
+            "specimens and give their results to `laminoscan pod fit`."
+        )
+    return slab
+
+
+def _check_numbers(
+    defects: int, scan: Path | None, photons: float | None, attenuation_per_mm: float | None, seed: int
+) -> None:
+    if not _FEWEST_DEFECTS <= defects <= _MOST_DEFECTS:
+        raise InputError(f"defects is {defects}. Give {_FEWEST_DEFECTS} to {_MOST_DEFECTS}; a bound needs 60 or more.")
+    if scan and photons is not None:
+        raise InputError(f"{scan}: a real scan keeps its own exposure. Leave out the photons.")
+    for name, value in (("photons", photons), ("the attenuation", attenuation_per_mm)):
+        if value is not None and not 0 < value <= 1e15:
+            raise InputError(f"{name} is {value:g}. Give a finite number above 0.")
+    if seed < 0:
+        raise InputError(f"the seed is {seed}. Give a whole number from 0.")
+
+
+def _claim(folder: Path, inputs: Sequence[object]) -> None:
+    """Results are only ever added to those of the same study."""
+    digest, mark = hashlib.sha256(json.dumps(inputs).encode()).hexdigest(), folder / "inputs.sha256"
+    if mark.is_file():
+        if mark.read_bytes().strip() != digest.encode():
+            raise InputError(f"{folder}: holds a study of another recipe, scan or options. Give a new folder.")
+    elif folder.is_dir() and any(folder.iterdir()):
+        raise InputError(f"{folder}: holds other files. Give a new or empty folder for the study.")
+    else:
+        write_text(mark, digest + "\n")
+
+
+@dataclass(frozen=True)
+class _Bench:
+    loaded: LoadedRecipe
+    slab: Slab
+    folder: Path
+    real: SoundScan | None
+    photons: float | None
+    attenuation_per_mm: float
+    seed: int
+    on_progress: OnProgress
+
+    def random(self, name: str) -> np.random.Generator:
+        return np.random.default_rng([self.seed, zlib.crc32(name.encode())])
+
+    def series(self, name: str, stage: str, sites: Sites, diameters_mm: Sequence[float]) -> list[Outcome]:
+        """Each scan gets small and large pores alike."""
+        largest_mm = max(diameters_mm)
+        count, outcomes = math.ceil(len(diameters_mm) / sites.pores_per_scan(largest_mm)), []
+        for index in range(count):
+            layout = sites.lay_out(diameters_mm[index::count], largest_mm, self.random(f"{name} sites {index}"))
+            outcomes.append(self.run(f"{name}-{index + 1:04}", layout, Progress(stage, index, count)))
+        self.on_progress(Progress(stage, count, count))
+        return outcomes
+
+    def run(self, name: str, layout: Layout, progress: Progress) -> Outcome:
+        """The truth is written down only once the pipeline has judged the scan."""
+        record = self.folder / "scans" / f"{name}.json"
+        if record.exists():
+            with suppress(ValueError):
+                return Outcome.model_validate_json(record.read_bytes())
+            raise InputError(f"{record}: is damaged. Remove it, and run the study again.")
+
+        def tick(_: Progress) -> None:
+            self.on_progress(progress)
+
+        tick(progress)
+        seed = int(self.random(name).integers(2**32))
+        with TemporaryDirectory(prefix=".laminoscan-partial-", dir=self.folder, ignore_cleanup_errors=True) as scratch:
+            if self.real:
+                loaded, path = self.loaded, self.real.scan.path
+            else:
+                loaded, path, solids = self.loaded, Path(scratch, "plate"), [plate(self.slab, self.attenuation_per_mm)]
+                write_scan(path, solids, loaded.geometry, photons=self.photons or 0, seed=seed, on_progress=tick)
+            if layout.pores:
+                sound, path = self.real or SoundScan(loaded, path), Path(scratch, "part")
+                loaded = sound.plant(path, layout.pores, self.attenuation_per_mm, seed)
+            outcome = score(layout, inspect_scan(loaded, path, Path(scratch, "results"), tick).report)
+        write_text(record, outcome.model_dump_json(indent=1) + "\n")
+        return outcome
+
+
+def _conduct(bench: _Bench, defects: int) -> Study:
+    loaded, real = bench.loaded, bench.real
+    sound = bench.run("sound", Layout(), Progress("Inspecting the sound part", 0, 1))
+    if real and not bench.attenuation_per_mm:
+        if sound.attenuation_per_mm <= 0:
+            raise InputError(f"{real.scan.path}: shows no material to plant pores in. Give a sound part's scan.")
+        bench = replace(bench, attenuation_per_mm=sound.attenuation_per_mm)
+    half_plate = sound.attenuation_per_mm * bench.slab.thickness_mm / 2
+    sites = Sites(loaded, bench.slab, partial(real.is_material, least_integral=half_plate) if real else None)
+    low_mm, high_mm = _pilot(bench, sites, sound)
+    outcomes = bench.series("pores", "Finding planted pores", sites, np.geomspace(low_mm, high_mm, defects).tolist())
+    over_limit = {}
+    for limit_mm in sorted(filter(None, {size_limit_mm(rule) for rule in loaded.recipe.rule})):
+        if (size_mm := _OVER_LIMIT * limit_mm) <= sites.largest_mm and (count := _room_for(sites, size_mm)):
+            stage = f"Sizing pores just over {limit_mm:g} mm"
+            over_limit[limit_mm] = bench.series(f"over-{limit_mm:g}", stage, sites, [size_mm] * count)[0]
+    results = assess(loaded.recipe, sound, outcomes, over_limit)
+    if real:
+        results["notes"].append("All scans share one real scan's noise, so the sound sites are not independent.")
+        if sound.stray_indications:
+            results["notes"].append(f"The sound part has {sound.stray_indications} indications of its own.")
+    return Study(
+        created=datetime.now().astimezone().replace(microsecond=0),
+        version=__version__,
+        recipe_name=loaded.recipe.name,
+        checksum=loaded.revision.checksum,
+        revision=loaded.revision.label,
+        scan=storable(real.scan.name) if real else None,
+        views=len(loaded.geometry),
+        photons=bench.photons,
+        attenuation_per_mm=bench.attenuation_per_mm,
+        seed=bench.seed,
+        scans=len(outcomes),
+        **results,
+    )
+
+
+def _room_for(sites: Sites, size_mm: float) -> int:
+    try:
+        return sites.pores_per_scan(size_mm)
+    except InputError:
+        return 0
+
+
+def _pilot(bench: _Bench, sites: Sites, sound: Outcome) -> tuple[float, float]:
+    """The range of diameters in which misses give way to hits."""
+    guess_mm = max(sound.smallest_visible_mm or math.inf, bench.loaded.recipe.detection.min_diameter_mm)
+    high_mm, hits, misses = min(1.4 * guess_mm, sites.largest_mm), list[float](), list[float]()
+    for number in range(1, _PILOT_TRIES + 1):
+        sizes = np.geomspace(high_mm / _PILOT_SPAN, high_mm, _PILOT_PORES).tolist()
+        for outcome in bench.series(f"pilot-{number}", "Choosing the range of sizes", sites, sizes):
+            for pore in outcome.pores:
+                (hits if pore.found else misses).append(pore.diameter_mm)
+        if (hits and misses) or (misses and high_mm >= sites.largest_mm):
+            break
+        high_mm = high_mm / _PILOT_SPAN if hits else min(high_mm * _PILOT_SPAN, sites.largest_mm)
+    edges = min(hits or [max(misses, default=0)]), max(misses or [min(hits, default=0)])
+    # More room above than below, so that 29 hits in a row are likely if the step is too sharp for a curve.
+    return min(edges) / 1.2, min(1.4 * max(edges), sites.largest_mm)
