@@ -22,6 +22,7 @@ from laminoscan.cli import (
     reference,
     revisions,
     run,
+    simulate,
 )
 from laminoscan.cli.status import Status, explain
 from laminoscan.cli.text import say, show, tolerate_any_character
@@ -43,6 +44,7 @@ for command in (
     run.run,
     reconstruct.reconstruct,
     compare.compare,
+    simulate.simulate,
     deciding.decide,
     deciding.sign,
     deciding.export,

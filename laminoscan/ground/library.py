@@ -1,4 +1,4 @@
-"""The geometries and recipes that ship with laminoscan."""
+"""The geometries, recipes and parts that ship with laminoscan."""
 
 from pathlib import Path
 
@@ -11,6 +11,10 @@ def shipped_geometries() -> dict[str, Path]:
 
 def shipped_recipes() -> dict[str, Path]:
     return _shipped("recipes")
+
+
+def shipped_parts() -> dict[str, Path]:
+    return _shipped("parts")
 
 
 def _shipped(folder_name: str) -> dict[str, Path]:

@@ -46,6 +46,17 @@ class Solid(ABC):
         A ray that misses leaves no later than it enters.
         """
 
+    @abstractmethod
+    def gauge(self, points: Floats) -> Floats:
+        """For (..., 3) points in that frame: 0 at the centre, and 1 on the surface."""
+
+    def crossing(self, starts_mm: Floats, rays_mm: Floats) -> tuple[Floats, Floats]:
+        """As `span`, for (..., 3) rays in the part frame, and cut off at t = 0 and 1."""
+        to_unit = np.linalg.inv(self.half_axes_mm).T
+        starts, steps = (np.moveaxis(each @ to_unit, -1, 0) for each in (starts_mm - self.centre_mm, rays_mm))
+        enter, leave = self.span(starts, list(steps))
+        return enter.clip(0, 1), leave.clip(0, 1)
+
 
 class Box(Solid):
     """A cuboid with edges of `size_mm`."""
@@ -59,6 +70,9 @@ class Box(Solid):
             np.minimum(leave, np.maximum(low, high), out=leave)
         return enter, leave
 
+    def gauge(self, points: Floats) -> Floats:
+        return np.abs(points).max(axis=-1)
+
 
 class Ellipsoid(Solid):
     """An ellipsoid with diameters of `size_mm`."""
@@ -71,6 +85,27 @@ class Ellipsoid(Solid):
         miss = sum((origin + nearest * step) ** 2 for origin, step in zip(start, steps, strict=True))
         half = np.sqrt(np.maximum(1 - miss, 0) / square)
         return nearest - half, nearest + half
+
+    def gauge(self, points: Floats) -> Floats:
+        return np.linalg.norm(points, axis=-1)
+
+
+class Cylinder(Solid):
+    """A cylinder along its own z, with the two diameters and the length of `size_mm`."""
+
+    def span(self, start: Floats, steps: Sequence[Floats]) -> tuple[Floats, Floats]:
+        x, y, z = (np.where(step == 0, 1e-100, step) for step in steps)
+        square = x * x + y * y
+        nearest = -(start[0] * x + start[1] * y) / square
+        half = np.sqrt(np.maximum(1 - (start[0] + nearest * x) ** 2 - (start[1] + nearest * y) ** 2, 0) / square)
+        # Along the axis the tube's own span is all or nothing, and rounding must not decide it.
+        axial = square < 1e-24 * z * z
+        nearest, half = np.where(axial, 0, nearest), np.where(axial, np.hypot(start[0], start[1]) < 1, half)
+        low, high = (-1 - start[2]) / z, (1 - start[2]) / z
+        return np.maximum(nearest - half, np.minimum(low, high)), np.minimum(nearest + half, np.maximum(low, high))
+
+    def gauge(self, points: Floats) -> Floats:
+        return np.maximum(np.hypot(points[..., 0], points[..., 1]), np.abs(points[..., 2]))
 
 
 def line_integrals(solids: Iterable[Solid], view: View, rays_per_side: int = 1) -> Float32s:

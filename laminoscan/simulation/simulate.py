@@ -1,0 +1,145 @@
+"""From a part file and a geometry to an ordinary scan folder, with its truth."""
+
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from laminoscan import __version__
+from laminoscan.errors import InputError
+from laminoscan.geometry import Geometry
+from laminoscan.ground.atomic import new_folder
+from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
+from laminoscan.ground.threads import in_threads, thread_count
+from laminoscan.simulation.assembly import assemble
+from laminoscan.simulation.beam import Beam, make_beam
+from laminoscan.simulation.bodies import Body
+from laminoscan.simulation.imaging import Panel, misaligned, radiograph
+from laminoscan.simulation.materials import Material
+from laminoscan.simulation.settings import Exposure, find_part, read_part
+
+TRUTH_NAME = "truth.json"
+_STARVED_PHOTONS = 25  # the noise is then a fifth of the signal, and its logarithm is biased
+_STARVED_SHARE = 0.001
+
+
+def simulate(
+    part_path: str | Path, geometry: Geometry, out: Path, seed: int = 0, on_progress: OnProgress = ignore_progress
+) -> Path:
+    """Fill the new or empty folder `out`, whole or not at all, and return it. `part_path` may name a shipped part.
+
+    The same seed gives the same files on any number of threads. `read_truth(out)["warnings"]` judges the exposure.
+    """
+    path = find_part(part_path)
+    part = read_part(path)
+    exposure = part.exposure
+    if seed < 0:
+        raise InputError(f"The seed is {seed}. Give a whole number, 0 or above.")
+    if out.exists() and (not out.is_dir() or any(out.iterdir()) or out.samefile(Path.cwd())):
+        raise InputError(f"{out}: is there already. Give a new folder for the simulated scan.")
+    on_progress(Progress("Building the part", 0, 1))
+    # A stream each, so that switching one effect leaves the others as they were.
+    for_defects, for_panel, for_motion, for_noise = np.random.default_rng(seed).spawn(4)
+    try:
+        bodies, materials = assemble(part, for_defects)
+        beam = make_beam(exposure, materials, part.material)
+        panel = Panel(exposure, geometry.detector_shape, for_panel)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    geometry = misaligned(geometry, exposure, for_motion)
+    place = out.resolve()
+    with new_folder(place.parent, place.name) as folder:
+        warnings = _expose(folder.temporary, bodies, beam, panel, geometry, exposure, for_noise, on_progress)
+        truth = {
+            "format": 1,
+            "version": __version__,
+            "part": part.name or path.stem,
+            "seed": seed,
+            "warnings": warnings,
+            "defects": [_described(body, materials) for body in bodies if body.defect],
+            "solids": [_described(body, materials) for body in bodies if not body.defect],
+            "attenuation_per_mm": {
+                material.name: float(table @ beam.weights)
+                for material, table in zip(materials, beam.attenuation_per_mm, strict=True)
+            },
+            "exposure": exposure.model_dump(mode="json"),
+            "bad_pixels": np.transpose(panel.bad).tolist(),
+            "vectors": geometry.vectors.tolist(),
+        }
+        (folder.temporary / TRUTH_NAME).write_text(json.dumps(truth, indent=1), encoding="utf-8")
+        with suppress(OSError):  # only an empty one gives way
+            place.rmdir()
+    return out if folder.final == place else folder.final
+
+
+def read_truth(folder: Path) -> dict[str, Any]:
+    return json.loads((folder / TRUTH_NAME).read_text(encoding="utf-8"))
+
+
+def _expose(
+    folder: Path,
+    bodies: Sequence[Body],
+    beam: Beam,
+    panel: Panel,
+    geometry: Geometry,
+    exposure: Exposure,
+    random: np.random.Generator,
+    on_progress: OnProgress,
+) -> list[str]:
+    """Write every image, and return the warnings."""
+    counts = {"view": len(geometry), "flat": exposure.flats, "dark": exposure.darks}
+    images = [(kind, index) for kind, count in counts.items() for index in range(count)]
+    streams = random.spawn(len(images))
+    open_beam = beam.through(np.zeros((len(beam.attenuation_per_mm), *geometry.detector_shape), np.float32))
+    starved, clipped, shaded = np.zeros((3, len(images)))
+
+    def expose(number: int) -> None:
+        kind, index = images[number]
+        if kind == "view":
+            moments = radiograph(bodies, beam, geometry[index], exposure)
+            starved[number] = np.mean(moments[0] * exposure.photons < _STARVED_PHOTONS)
+            shaded[number] = np.mean(moments[0] < open_beam[0] * (1 - 1e-5))
+        else:
+            moments = open_beam * np.float32(kind == "flat")
+        image = panel.read(moments, streams[number])
+        clipped[number] = panel.clipped_share(image)
+        tifffile.imwrite(folder / f"{kind}_{index:04d}.tif", image)
+
+    batch = 2 * thread_count()
+    for start in range(0, len(images), batch):
+        numbers = range(start, min(start + batch, len(images)))
+        in_threads(expose, numbers)
+        on_progress(Progress("Simulating", numbers.stop, len(images)))
+
+    warnings = []
+    if not shaded.any():
+        warnings.append("No view shows the part. Check its centre_mm, and that its sizes are in mm.")
+    if starved.max() > _STARVED_SHARE:
+        warnings.append(
+            f"The exposure starves the detector: up to {100 * starved.max():.3g} % of a view's pixels get the signal "
+            f"of fewer than {_STARVED_PHOTONS} photons. Raise photons, or the voltage or energy."
+        )
+    if clipped.any():
+        warnings.append(
+            f"The exposure saturates the detector: up to {100 * clipped.max():.3g} % of an image's pixels are "
+            "clipped. Lower photons, or raise saturation_photons."
+        )
+    return warnings
+
+
+def _described(body: Body, materials: Sequence[Material]) -> dict[str, Any]:
+    solid = body.solid
+    return {
+        **({"kind": body.defect, "diameter_mm": max(solid.size_mm)} if body.defect else {}),
+        "name": body.name,
+        "shape": "mesh" if body.mesh else type(solid).__name__.lower(),
+        "material": materials[body.material].name,
+        "inside": body.host.name if body.host else None,
+        "centre_mm": solid.centre_mm,
+        "size_mm": solid.size_mm,
+        "rotation_deg": solid.rotation_deg,
+    }
