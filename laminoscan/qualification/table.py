@@ -19,7 +19,7 @@ _DELIMITERS = ",;\t|"
 _HITS = {"yes", "y", "true", "hit", "found", "detected", "ja", "wahr", "oui", "vrai"}
 _MISSES = {"no", "n", "false", "miss", "missed", "not found", "not detected", "nein", "falsch", "non", "faux"}
 _UNKNOWN = {"", "na", "n/a", "#n/a", "nan", "-"}
-_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|median|summe|gesamt|mittelwert|moyenne):?")
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|median|summe|gesamt|mittelwert|moyenne)( ?[:(].*)?")
 _PERHAPS_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -53,7 +53,7 @@ def read_sites(
         size_cells, result_cells = [], []
         left_out: dict[str, list[int]] = {}
         for line, row in rows:
-            if any(_SUMMARY.fullmatch(cell) for cell in row):
+            if _SUMMARY.fullmatch(next(filter(None, row))):
                 left_out.setdefault("a total or mean", []).append(line)
             elif row[size_at] in _UNKNOWN:
                 left_out.setdefault("no size", []).append(line)

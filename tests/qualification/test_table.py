@@ -29,7 +29,7 @@ def test_a_spreadsheets_forms_read_alike(read, text, encoding):
 
 
 def test_rows_left_out_are_named(read):
-    sites = read("ID,Größe,hit\n1,NA,1\n2,0,0\n3,2,1\n4,,0\nTotal,2,1\n")
+    sites = read("ID,Größe,hit,finish\n1,NA,1\n2,0,0\n3,2,1,average\n4,,0\nTotal (4),2,1\n")
     assert list(sites.sizes) == [2]
     assert sites.warnings == (
         "left out lines 2, 5: no size.",
