@@ -104,7 +104,7 @@ def _planted(
     diameter = float(np.exp(random.uniform(*np.log(table.diameter_mm))))
     size = (diameter, diameter, table.opening_mm if table.kind == "crack" else diameter)
     for _ in range(_TRIES):
-        host = hosts[random.integers(len(hosts))]
+        host = hosts[int(random.integers(len(hosts)))]
         low, high = host.bounds_mm
         if table.region_mm:
             half = np.divide(table.region_mm, 2)

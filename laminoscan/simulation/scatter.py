@@ -10,7 +10,7 @@ from laminoscan.simulation.beam import Beam
 from laminoscan.simulation.bodies import Body
 
 _ELECTRON_KEV, _ELECTRON_RADIUS_MM = 510.99895, 2.8179403e-12
-_RAYS_A_SIDE, _NODES_A_SIDE, _ENERGIES = 16, 7, 4
+_RAYS_A_SIDE, _NODES_A_SIDE, _ENERGIES, _DEPTHS = 16, 7, 4, 8
 
 
 def kept_share(energy_kev: float, cosine: Floats) -> Floats:
@@ -68,15 +68,20 @@ def _scatterers(bodies: Sequence[Body], beam: Beam, view: View) -> tuple[list[Bo
     depths = (np.arange(len(rays)) * (5**0.5 - 1) / 2 + 0.5) % 1  # even over any patch of rays
     met, points, electrons = [], [np.empty((0, 3))], [np.empty(0)]
     for body in bodies:
-        enter, leave = body.solid.crossing(view.source, rays)
-        places = view.source + rays * (enter + depths * (leave - enter))[:, None]
-        hit = (leave > enter) & body.contains(places)
-        if hit.any():
+        chords = body.chords_mm(fan).ravel()
+        if (hit := chords > 0).any():
+            enter, leave = body.solid.crossing(view.source, rays)
+            places, astray = np.zeros_like(rays), hit.copy()
+            # A mesh fills only a part of its box, so its points may take several tries.
+            for shift in np.arange(_DEPTHS) * 3 / _DEPTHS:
+                along = enter + (depths + shift) % 1 * (leave - enter)
+                places[astray] = view.source + (rays * along[:, None])[astray]
+                astray[astray] = ~body.contains(places[astray])
             density = beam.electrons_per_mm3[body.material]
             density -= beam.electrons_per_mm3[body.host.material] if body.host else 0
             met.append(body)
             points.append(places[hit])
-            electrons.append((density * (leave - enter) * np.linalg.norm(rays, axis=1))[hit])
+            electrons.append(density * chords[hit])
     return met, np.concatenate(points), np.concatenate(electrons)
 
 
