@@ -110,6 +110,6 @@ def _limits(
             why = "There is no a90/95 to compare it with. Plant more pores."
         if (limit_mm := size_limit_mm(rule)) and (outcome := over_limit.get(limit_mm)):
             passed = sum((p.measured_mm or 0) + (p.uncertainty_mm or 0) <= limit_mm for p in outcome.pores)
-            why += f" Of {len(outcome.pores)} pores just over the limit, {passed or 'none'} would have passed."
+            why += f" Just over the limit, {passed} of {len(outcome.pores)} would have passed."
             met = False if passed else met
         yield Limit(rule=f"{rule.kind or 'any defect'}: {rule.summary}", met=met, why=why)

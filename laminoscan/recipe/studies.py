@@ -74,8 +74,9 @@ class Study(Finding):
 
     @property
     def conclusion(self) -> str:
+        left = sum(limit.met is None for limit in self.limits)
         return {
-            True: "The recipe's limits on pores can be met",
+            True: f"The assessed limits can be met ({left} not assessed)" if left else "The recipe's limits can be met",
             False: "The recipe's limits cannot be met",
             None: "The study cannot tell whether the recipe's limits can be met",
         }[self.qualifies]
