@@ -20,6 +20,7 @@ from laminoscan.tui.runs.film import Film
 from laminoscan.tui.runs.jobs import JobTable
 from laminoscan.tui.runs.monitor import Monitor, duration
 from laminoscan.tui.runs.preview import PreviewScreen
+from laminoscan.tui.runs.qualifying import simulation_job, start_study
 from laminoscan.tui.runs.questions import ask_labels, ask_reference
 from laminoscan.tui.runs.scans import ScanList
 from laminoscan.tui.widgets.dialogs import Choose
@@ -54,6 +55,8 @@ job that waits. The operator and the order stand under the queue, and hold for l
         Binding("v", "look('views')", "Views", show=False, tooltip="Page through this scan's views"),
         Binding("p", "look('preview')", "Preview", show=False, tooltip="A coarse volume, to set the box by"),
         Binding("w", "look('comparison')", "Compare methods", show=False, tooltip="Reconstruct in several ways"),
+        Binding("i", "simulate", "Simulate a scan", show=False, tooltip="Of a part file, in the recipe's geometry"),
+        Binding("q", "study", "Qualify the recipe", show=False, tooltip="The smallest pore that it finds"),
         Binding("k", "look('calibration')", "Calibrate", show=False, tooltip="Find the scanner's misalignment"),
         Binding("b", "browse", "Browse", show=False, tooltip="Add the scans of another folder"),
         Binding("m", "reference", "Make a reference", show=False, tooltip="From the ticked scans of sound parts"),
@@ -195,6 +198,17 @@ job that waits. The operator and the order stand under the queue, and hold for l
         ):
             self._scans.deselect_all()
             self._add([referencing(recipe, scans, path)])
+
+    @work
+    async def action_simulate(self) -> None:
+        if (recipe := self._recipe()) and (job := await simulation_job(self, recipe)):
+            self._watched.append(self.queue.add(job))
+            self._show_queue()
+
+    @work
+    async def action_study(self) -> None:
+        if recipe := self._recipe():
+            await start_study(self, recipe, self._scans.current)
 
     def action_cancel(self) -> None:
         if (job := self._table.current) and job.unfinished:

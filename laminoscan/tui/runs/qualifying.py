@@ -1,0 +1,45 @@
+"""The questions that start a simulation or a study. Await them from a worker."""
+
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from laminoscan.errors import InputError
+from laminoscan.ground.library import shipped_parts
+from laminoscan.tui.pages import Place
+from laminoscan.tui.widgets.dialogs import Ask, Choose
+from laminoscan.workspace.queue import Job, Outcome
+
+if TYPE_CHECKING:
+    from laminoscan.ground.progress import OnProgress
+
+
+async def simulation_job(place: Place, recipe: Path) -> Job | None:
+    shipped, folder = shipped_parts(), place.folder
+    text = f"In the recipe's geometry. Name a part file, or one of: {', '.join(shipped)}."
+    question = Ask("Simulate a scan", {"Part": next(iter(shipped)), "Seed": "0"}, "Simulate", text)
+    if not (answers := await place.app.push_screen_wait(question)):
+        return None
+    part, seed = answers["Part"], answers["Seed"]
+
+    def work(on_progress: "OnProgress") -> Outcome:
+        from laminoscan.recipe import load_recipe
+        from laminoscan.simulation.simulate import read_truth, simulate
+
+        if not seed.isdecimal():
+            raise InputError(f'The seed is "{seed}". Give a whole number.')
+        names = (folder / "simulated" / f"{Path(part).stem}-{number}" for number in count(1))
+        out = next(name for name in names if not name.exists())
+        simulate(shipped.get(part, folder / part), load_recipe(recipe).geometry, out, int(seed), on_progress)
+        return Outcome(f"Simulated {out.name}", details=tuple(read_truth(out)["warnings"]))
+
+    return Job(Path(part).stem, "simulation", work)
+
+
+async def start_study(place: Place, recipe: Path, scan: Path | None) -> None:
+    from laminoscan.tui.runs.study import StudyScreen
+
+    text = "Pores are planted in simulated scans" + (f", or in {scan.name}, which must be sound." if scan else ".")
+    choices = ("Simulated", "In this scan") if scan else ("Simulated",)
+    if choice := await place.app.push_screen_wait(Choose("Qualify the recipe", text, *choices)):
+        await place.app.push_screen(StudyScreen(recipe, None if choice == "Simulated" else scan))

@@ -1,0 +1,39 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+from laminoscan.ground.state import remember
+from laminoscan.recipe.studies import Study
+from laminoscan.tui.app import LaminoscanApp
+from laminoscan.tui.runs.study import StudyScreen
+from laminoscan.tui.widgets.picture import Picture
+from tests.tui.driving import in_event_loop, screen_text, until
+
+
+@in_event_loop
+async def test_a_simulated_scan_joins_the_list(tmp_path, small_recipe):
+    shutil.copytree(small_recipe.parent, tmp_path, dirs_exist_ok=True)
+    remember("recipe", str(tmp_path / "recipe.toml"))
+    app = LaminoscanApp(tmp_path)
+    async with app.run_test(size=(160, 48)) as pilot:
+        await app.open_page("runs")
+        await until(pilot, lambda: "Small plate" in screen_text(app))
+        await pilot.press("i")
+        await until(pilot, lambda: "Seed" in screen_text(app))
+        app.focused.value = "cast-plate"
+        await pilot.press("enter", "enter")
+        await until(pilot, lambda: "24 views in simulated" in screen_text(app), 60)
+
+
+@in_event_loop
+async def test_a_study_shows_its_figures_and_curve(tmp_path, small_recipe, monkeypatch):
+    study = Study.model_validate_json(
+        (Path(__file__).parents[2] / "tests/formats/study-1/plate.toml.revisions/study-0001.json").read_bytes()
+    )
+    monkeypatch.setattr("laminoscan.qualification.study.run_study", lambda *_, **__: study)
+    app = LaminoscanApp(tmp_path)
+    async with app.run_test() as pilot:
+        await app.push_screen(StudyScreen(small_recipe, None))
+        await until(pilot, lambda: "a90/95" in screen_text(app) and "Model-assisted" in screen_text(app), 30)
+        assert len(np.unique(app.screen.query_one(Picture).image.reshape(-1, 3), axis=0)) >= 4
