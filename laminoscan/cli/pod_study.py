@@ -18,7 +18,7 @@ def study(
     out: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="A new folder, or one to resume. By default, RECIPE-study.")
     ] = None,
-    defects: Annotated[int, typer.Option(help="Pores to plant. Three times as many sites stay sound.")] = 120,
+    defects: Annotated[int, typer.Option(help="Pores or voids to plant. Three times as many sites stay sound.")] = 120,
     scan: Annotated[Path | None, typer.Option(help="Plant in this real scan of a sound part.")] = None,
     photons: Annotated[
         float | None, typer.Option(help="That reach an open pixel in a simulated view. By default, 20000.")
@@ -32,9 +32,9 @@ def study(
     seed: Annotated[int, typer.Option(help="Decides the pores' places and the noise.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
-    """Plant pores in scans, and measure the smallest that the recipe finds reliably."""
+    """Plant pores or solder voids in scans, and measure the smallest that the recipe finds reliably."""
     from laminoscan.qualification.study import PAGE_NAME, can_store, run_study
-    from laminoscan.qualification.study_page import ANSWERS, MODEL_ASSISTED, headlines
+    from laminoscan.qualification.study_page import ANSWERS, caveat, headlines
     from laminoscan.qualification.sweep import Sweep, fastest, run_sweep
     from laminoscan.recipe import load_recipe
 
@@ -59,7 +59,7 @@ def study(
             return
         show(*(f"{name}: {figure} ({remark})" for name, figure, remark in headlines(result)))
         show(*(f"{limit.rule}: {ANSWERS[limit.met]}. {limit.why}" for limit in result.limits), *result.notes)
-        show(f"{result.conclusion}.", MODEL_ASSISTED, str(out / PAGE_NAME))
+        show(f"{result.conclusion}.", caveat(result), str(out / PAGE_NAME))
         return
     if scan:
         raise InputError(f"{scan}: a real scan keeps its views, tilt and exposure. Leave out --scan or --sweep.")
@@ -84,4 +84,4 @@ def study(
         calls = f"{each.false_calls} false calls in {each.sound_sites} sites"
         show(f"{plan.key} = {value:g}: {each.reach}, {calls}. {each.conclusion}.")
     verdict = "None qualifies." if best is None else f"The fastest scan that qualifies has {plan.key} = {best:g}."
-    show(verdict, MODEL_ASSISTED, str(out))
+    show(verdict, caveat(studies[plan.values[0]]), str(out))

@@ -1,5 +1,6 @@
 """What a study's hits, misses and false calls say of a recipe."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ from scipy.special import betaincinv
 from laminoscan.errors import InputError
 from laminoscan.inspection.settings import Rule
 from laminoscan.qualification.hit_miss import fit_hit_miss
-from laminoscan.qualification.sites import Outcome
+from laminoscan.qualification.sites import PORES, Outcome, Sought
 from laminoscan.recipe import Recipe
 from laminoscan.recipe.studies import Limit, Planted
 
@@ -17,22 +18,32 @@ _HITS_IN_A_ROW = 29  # 0.9 ** 29 is under 5 %
 _CURVE_POINTS = 80
 
 
-def size_limit_mm(rule: Rule) -> float | None:
+def size_limit_mm(rule: Rule, sought: Sought = PORES) -> float | None:
     """The largest round pore that the rule allows, if it limits their size."""
-    return (rule.max or None) if rule.concerns("pore") and rule.measure in ("diameter_mm", "length_mm") else None
+    if rule.kind == "joint" and rule.limits(sought.kind) and rule.max and sought.ball_mm:
+        return sought.ball_mm * math.sqrt(rule.max / 100)
+    return (rule.max or None) if rule.concerns(sought.kind) and rule.measure in ("diameter_mm", "length_mm") else None
 
 
 def assess(
-    recipe: Recipe, sound: Outcome, outcomes: Sequence[Outcome], over_limit: Mapping[float, Outcome]
+    recipe: Recipe,
+    sound: Outcome,
+    outcomes: Sequence[Outcome],
+    over_limit: Mapping[float, Outcome],
+    sought: Sought = PORES,
 ) -> dict[str, Any]:
     """The fields of `Study` that are results. `over_limit` has scans of pores just over each limit on size."""
     pores = sorted((pore for outcome in outcomes for pore in outcome.pores), key=lambda pore: pore.diameter_mm)
-    detection, notes = _detection(pores, recipe.detection.min_diameter_mm)
+    detection, notes = _detection(pores, recipe.detection.min_diameter_mm, sought.noun)
     reach_mm = detection["a90_95_mm"] or detection["demonstrated_mm"]
-    limits = list(_limits(recipe, reach_mm, pores, over_limit))
-    on_pores = [limit.met for limit, rule in zip(limits, recipe.rule, strict=True) if _needed_mm(recipe, rule)]
+    limits = list(_limits(recipe, reach_mm, pores, over_limit, sought))
+    on_pores = [limit.met for limit, rule in zip(limits, recipe.rule, strict=True) if _needed_mm(recipe, rule, sought)]
     accepted = sound.verdict == "accept"
-    why = "The scan without pores was accepted." if accepted else f"{sound.verdict}: {'; '.join(sound.reasons[:3])}."
+    why = (
+        f"The scan without {sought.noun}s was accepted."
+        if accepted
+        else f"{sound.verdict}: {'; '.join(sound.reasons[:3])}."
+    )
     limits.append(Limit(rule="a sound part is accepted", met=accepted, why=why))
     sites, calls = sum(each.sound_sites for each in outcomes), sum(each.false_calls for each in outcomes)
     return {
@@ -50,7 +61,7 @@ def assess(
     }
 
 
-def _detection(pores: Sequence[Planted], listed_mm: float) -> tuple[dict[str, Any], list[str]]:
+def _detection(pores: Sequence[Planted], listed_mm: float, noun: str) -> tuple[dict[str, Any], list[str]]:
     sizes, hits = np.array([pore.diameter_mm for pore in pores]), np.array([pore.found for pore in pores])
     largest_miss_mm = sizes[~hits].max(initial=0)
     above = sizes[sizes > largest_miss_mm]
@@ -67,10 +78,10 @@ def _detection(pores: Sequence[Planted], listed_mm: float) -> tuple[dict[str, An
         fields |= {"a50_mm": fit.a50, "a90_mm": fit.a90, "a90_95_mm": fit.a90_95, "curve": curve}
         notes += [f"Caution: {warning}" for warning in fit.warnings]
         if missed := int((sizes[~hits] > fit.a90_95).sum()):
-            notes.append(f"Of the pores over a90/95, {missed} went unfound; the largest is {largest_miss_mm:.3g} mm.")
+            notes.append(f"Of the {noun}s over a90/95, {missed} went unfound; the largest is {largest_miss_mm:.3g} mm.")
     if listed_mm and not hits.all() and largest_miss_mm <= 1.1 * listed_mm and np.median(sizes[~hits]) > listed_mm / 2:
         notes.append(
-            f"min_diameter_mm = {listed_mm:g} sets the limit: the scan may show smaller pores than are listed."
+            f"min_diameter_mm = {listed_mm:g} sets the limit: the scan may show smaller {noun}s than are listed."
         )
     return fields, notes
 
@@ -87,29 +98,41 @@ def _sizing(pores: Sequence[Planted]) -> dict[str, float | None]:
     }
 
 
-def _needed_mm(recipe: Recipe, rule: Rule) -> float | None:
+def _judges(rule: Rule, sought: Sought) -> bool:
+    return rule.concerns(sought.kind) or rule.limits(sought.kind)
+
+
+def _needed_mm(recipe: Recipe, rule: Rule, sought: Sought) -> float | None:
     """The size from which the rule needs every pore found."""
-    return (size_limit_mm(rule) or recipe.detection.min_diameter_mm or None) if rule.concerns("pore") else None
+    return (size_limit_mm(rule, sought) or recipe.detection.min_diameter_mm or None) if _judges(rule, sought) else None
 
 
 def _limits(
-    recipe: Recipe, reach_mm: float | None, pores: Sequence[Planted], over_limit: Mapping[float, Outcome]
+    recipe: Recipe,
+    reach_mm: float | None,
+    pores: Sequence[Planted],
+    over_limit: Mapping[float, Outcome],
+    sought: Sought,
 ) -> Iterator[Limit]:
+    plural = f"{sought.noun}s"
     for rule in recipe.rule:
         met: bool | None = None
-        if not rule.concerns("pore"):
-            why = "Only pores were planted."
-        elif (needed_mm := _needed_mm(recipe, rule)) is None:
-            why = "The recipe does not say from which size pores count; min_diameter_mm would."
+        if not _judges(rule, sought):
+            why = f"Only {plural} were planted."
+        elif (needed_mm := _needed_mm(recipe, rule, sought)) is None:
+            why = f"The recipe does not say from which size {plural} count; min_diameter_mm would."
         elif reach_mm is not None:
             met = reach_mm <= needed_mm
-            why = f"Pores from {needed_mm:g} mm matter, and those from {reach_mm:.3g} mm are found reliably."
+            why = f"{plural.title()} from {needed_mm:g} mm matter, "
+            why += f"and those from {reach_mm:.3g} mm are found reliably."
         elif missed := sum(not pore.found and pore.diameter_mm > needed_mm for pore in pores):
-            met, why = False, f"Pores from {needed_mm:g} mm matter, and {missed} of them went unfound."
+            met, why = False, f"{plural.title()} from {needed_mm:g} mm matter, and {missed} of them went unfound."
         else:
-            why = "There is no a90/95 to compare it with. Plant more pores."
-        if (limit_mm := size_limit_mm(rule)) and (outcome := over_limit.get(limit_mm)):
+            why = f"There is no a90/95 to compare it with. Plant more {plural}."
+        if (limit_mm := size_limit_mm(rule, sought)) and (outcome := over_limit.get(limit_mm)):
             passed = sum((p.measured_mm or 0) + (p.uncertainty_mm or 0) <= limit_mm for p in outcome.pores)
+            if rule.kind == "joint" and outcome.joints_passed is not None:
+                passed = outcome.joints_passed
             why += f" Just over the limit, {passed} of {len(outcome.pores)} would have passed."
             met = False if passed else met
         yield Limit(rule=f"{rule.kind or 'any defect'}: {rule.summary}", met=met, why=why)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from laminoscan.errors import InputError
 from laminoscan.geometry.coverage import coverage
 from laminoscan.ground.arrays import Floats
-from laminoscan.inspection.findings import Defect, Finding, Verdict
+from laminoscan.inspection.findings import Defect, DefectKind, Finding, Verdict
 from laminoscan.inspection.region import well_covered
 from laminoscan.part.slab import Slab
 from laminoscan.recipe import LoadedRecipe
@@ -23,9 +24,20 @@ _MOST_PORES = 10
 _FINEST_CELLS = 56
 # Pores stray a quarter of a cell from its middle, so neighbours stay two diameters apart.
 _CELL_DIAMETERS, _CELL_VOXELS = 4, 8
-_HOLES = ("pore", "missing-material")
 
 IsMaterial = Callable[[Floats], NDArray[np.bool_]]
+
+
+@dataclass(frozen=True)
+class Sought:
+    """What is planted."""
+
+    kind: DefectKind  # as rules and reports name it
+    noun: str
+    ball_mm: float | None = None  # the diameter of the solder ball that holds it
+
+
+PORES = Sought("pore", "pore")
 
 
 class Outcome(Finding):
@@ -39,6 +51,8 @@ class Outcome(Finding):
     reasons: tuple[str, ...]
     attenuation_per_mm: float
     smallest_visible_mm: float | None
+    # Of the joints with a planted void; None where no joints are measured.
+    joints_passed: int | None = None
 
 
 @dataclass(frozen=True)
@@ -46,6 +60,15 @@ class Layout:
     pores: tuple[Planted, ...] = ()
     sound_mm: tuple[tuple[float, float], ...] = ()  # the middles of square cells, which reach through the plate
     cell_mm: float = 0.0
+
+
+class Places(Protocol):
+    @property
+    def largest_mm(self) -> float: ...
+
+    def pores_per_scan(self, largest_mm: float) -> int: ...
+
+    def lay_out(self, diameters_mm: Sequence[float], largest_mm: float, random: np.random.Generator) -> Layout: ...
 
 
 class Sites:
@@ -120,13 +143,13 @@ class Sites:
         return self._is_material is None or bool(self._is_material(np.array(points)).all())
 
 
-def score(layout: Layout, report: Report) -> Outcome:
+def score(layout: Layout, report: Report, sought: Sought = PORES) -> Outcome:
     """Each indication finds at most one pore."""
     voxel_mm = report.grid.voxel_mm[0]
     depth_mm = report.depth_resolution_mm or math.inf
     stray, pores = [defect for defect in report.defects if not defect.ignored], []
     for pore in layout.pores:
-        near = [defect for defect in stray if _finds(defect, pore, voxel_mm, depth_mm)]
+        near = [d for d in stray if d.kind in (sought.kind, "missing-material") and _finds(d, pore, voxel_mm, depth_mm)]
         if not near:
             pores.append(pore)
             continue
@@ -146,13 +169,21 @@ def score(layout: Layout, report: Report) -> Outcome:
         reasons=report.reasons,
         attenuation_per_mm=report.attenuation_per_mm,
         smallest_visible_mm=report.smallest_visible_mm,
+        joints_passed=_joints_passed(layout, report) if sought.kind == "void" else None,
+    )
+
+
+def _joints_passed(layout: Layout, report: Report) -> int:
+    return sum(
+        any(2 * math.dist(joint.centre_mm[:2], void.centre_mm[:2]) <= joint.diameter_mm for void in layout.pores)
+        for joint in report.joints
+        if joint.verdict == "accept"
     )
 
 
 def _finds(defect: Defect, pore: Planted, voxel_mm: float, depth_resolution_mm: float) -> bool:
     radius_mm = pore.diameter_mm / 2
     return (
-        defect.kind in _HOLES
-        and math.dist(defect.centre_mm[:2], pore.centre_mm[:2]) <= radius_mm + 2 * voxel_mm
+        math.dist(defect.centre_mm[:2], pore.centre_mm[:2]) <= radius_mm + 2 * voxel_mm
         and abs(defect.centre_mm[2] - pore.centre_mm[2]) <= radius_mm + 2 * depth_resolution_mm
     )

@@ -18,15 +18,15 @@ from laminoscan import __version__
 from laminoscan.errors import InputError
 from laminoscan.ground.atomic import new_file
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
-from laminoscan.part.slab import Slab
-from laminoscan.pipeline import check, inspect_scan
+from laminoscan.pipeline import check, inspect_scan, make_reference
 from laminoscan.qualification.assessment import assess, size_limit_mm
-from laminoscan.qualification.planting import SoundScan, for_simulated_scans, plate
-from laminoscan.qualification.sites import Layout, Outcome, Sites, score
+from laminoscan.qualification.planting import SoundScan, for_simulated_scans
+from laminoscan.qualification.sites import Layout, Outcome, Places, score
+from laminoscan.qualification.specimens import Specimen, specimen_of, with_detection
 from laminoscan.qualification.study_page import study_page
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.recipe.finding import is_shipped
-from laminoscan.recipe.studies import Study, read_study, store_study
+from laminoscan.recipe.studies import FORMAT, Study, read_study, store_study
 from laminoscan.report.model import storable
 from laminoscan.simulation import write_scan
 
@@ -54,17 +54,12 @@ def run_study(
     With `store`, the result is also kept with the recipe's revisions, unless the recipe is shipped or unsaved.
     """
     loaded = loaded.for_scan(scan) if scan else loaded
-    slab = _plate_of(loaded)
     _check_numbers(defects, scan, photons, attenuation_per_mm, seed)
+    specimen = specimen_of(loaded, scan, attenuation_per_mm)
     check(loaded)
     if scan is None:
         photons = photons or USUAL_PHOTONS
-        attenuation_per_mm = attenuation_per_mm or loaded.recipe.detection.attenuation_per_mm
-        if attenuation_per_mm is None:
-            raise InputError(
-                f"{loaded.path}: does not say what the part is made of. Give attenuation_per_mm under [detection] or "
-                "with --attenuation, or give a sound part's scan with --scan."
-            )
+        attenuation_per_mm = specimen.attenuation_per_mm
         loaded = for_simulated_scans(loaded)
     real = SoundScan(loaded, scan) if scan else None
     files = [(file.name, file.stat().st_size, file.stat().st_mtime) for file in real.scan.files] if real else None
@@ -73,8 +68,8 @@ def run_study(
     if (out_folder / RESULT_NAME).exists():
         study = read_study(out_folder / RESULT_NAME)
     else:
-        bench = _Bench(loaded, slab, out_folder, real, photons, attenuation_per_mm or 0.0, seed, on_progress)
-        study = _conduct(bench, defects)
+        bench = _Bench(loaded, specimen, out_folder, real, photons, specimen.attenuation_per_mm, seed, on_progress)
+        study = _conduct(_with_own_files(bench), defects)
         write_text(out_folder / RESULT_NAME, study.to_json())
     if not (out_folder / PAGE_NAME).exists():
         write_text(out_folder / PAGE_NAME, study_page(study))
@@ -90,20 +85,6 @@ def can_store(loaded: LoadedRecipe) -> bool:
 def write_text(path: Path, text: str) -> None:
     with new_file(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
-
-
-def _plate_of(loaded: LoadedRecipe) -> Slab:
-    if (mode := loaded.recipe.detection.mode) != "pores":
-        raise InputError(
-            f'{loaded.path}: has mode "{mode}", but a study plants pores in one material, for mode "pores". '
-            "Scan flawed specimens, and give their results to `laminoscan pod fit`."
-        )
-    if (slab := Slab.of(loaded.recipe.part)) is None:
-        raise InputError(
-            f"{loaded.path}: a study plants pores only in a plate. Give thickness_mm under [part], or scan flawed "
-            "specimens and give their results to `laminoscan pod fit`."
-        )
-    return slab
 
 
 def _check_numbers(
@@ -135,7 +116,7 @@ def _claim(folder: Path, inputs: Sequence[object]) -> None:
 @dataclass(frozen=True)
 class _Bench:
     loaded: LoadedRecipe
-    slab: Slab
+    specimen: Specimen
     folder: Path
     real: SoundScan | None
     photons: float | None
@@ -146,7 +127,15 @@ class _Bench:
     def random(self, name: str) -> np.random.Generator:
         return np.random.default_rng([self.seed, zlib.crc32(name.encode())])
 
-    def series(self, name: str, stage: str, sites: Sites, diameters_mm: Sequence[float]) -> list[Outcome]:
+    def scratch(self) -> TemporaryDirectory[str]:
+        return TemporaryDirectory(prefix=".laminoscan-partial-", dir=self.folder, ignore_cleanup_errors=True)
+
+    def scan_sound(self, path: Path, seed: int, tick: OnProgress) -> Path:
+        solids, geometry = self.specimen.solids, self.loaded.geometry
+        write_scan(path, solids, geometry, photons=self.photons or 0, seed=seed, on_progress=tick)
+        return path
+
+    def series(self, name: str, stage: str, sites: Places, diameters_mm: Sequence[float]) -> list[Outcome]:
         """Each scan gets small and large pores alike."""
         largest_mm = max(diameters_mm)
         count, outcomes = math.ceil(len(diameters_mm) / sites.pores_per_scan(largest_mm)), []
@@ -169,37 +158,59 @@ class _Bench:
 
         tick(progress)
         seed = int(self.random(name).integers(2**32))
-        with TemporaryDirectory(prefix=".laminoscan-partial-", dir=self.folder, ignore_cleanup_errors=True) as scratch:
-            if self.real:
-                loaded, path = self.loaded, self.real.scan.path
-            else:
-                loaded, path, solids = self.loaded, Path(scratch, "plate"), [plate(self.slab, self.attenuation_per_mm)]
-                write_scan(path, solids, loaded.geometry, photons=self.photons or 0, seed=seed, on_progress=tick)
+        with self.scratch() as scratch:
+            loaded = self.loaded
+            path = self.real.scan.path if self.real else self.scan_sound(Path(scratch, "sound"), seed, tick)
             if layout.pores:
                 sound, path = self.real or SoundScan(loaded, path), Path(scratch, "part")
                 loaded = sound.plant(path, layout.pores, self.attenuation_per_mm, seed)
-            outcome = score(layout, inspect_scan(loaded, path, Path(scratch, "results"), tick).report)
-        write_text(record, outcome.model_dump_json(indent=1) + "\n")
+            outcome = score(
+                layout, inspect_scan(loaded, path, Path(scratch, "results"), tick).report, self.specimen.sought
+            )
+        unused = {"joints_passed"} if outcome.joints_passed is None else None
+        write_text(record, outcome.model_dump_json(indent=1, exclude=unused) + "\n")
         return outcome
 
 
+def _with_own_files(bench: _Bench) -> _Bench:
+    """The recipe's reference and pad list describe another board than the simulated one."""
+    if bench.loaded.recipe.detection.mode != "reference":
+        return replace(bench, loaded=with_detection(bench.loaded, pads=None))
+
+    def tick(_: Progress) -> None:
+        bench.on_progress(Progress("Making the reference", 0, 1))
+
+    if not (reference := bench.folder / "reference.h5").exists():
+        with bench.scratch() as scratch:
+            sound = bench.scan_sound(Path(scratch, "sound"), int(bench.random("reference").integers(2**32)), tick)
+            make_reference(bench.loaded, [sound], reference, tick)
+    # As a copy in the study's folder, since a shipped recipe may have no reference.
+    copy = replace(bench.loaded, path=bench.folder / bench.loaded.path.name)
+    return replace(bench, loaded=with_detection(copy, reference=reference))
+
+
 def _conduct(bench: _Bench, defects: int) -> Study:
-    loaded, real = bench.loaded, bench.real
+    loaded, real, sought = bench.loaded, bench.real, bench.specimen.sought
     sound = bench.run("sound", Layout(), Progress("Inspecting the sound part", 0, 1))
     if real and not bench.attenuation_per_mm:
         if sound.attenuation_per_mm <= 0:
             raise InputError(f"{real.scan.path}: shows no material to plant pores in. Give a sound part's scan.")
         bench = replace(bench, attenuation_per_mm=sound.attenuation_per_mm)
-    half_plate = sound.attenuation_per_mm * bench.slab.thickness_mm / 2
-    sites = Sites(loaded, bench.slab, partial(real.is_material, least_integral=half_plate) if real else None)
+    half_plate = sound.attenuation_per_mm * bench.specimen.thickness_mm / 2
+    sites = bench.specimen.sites(partial(real.is_material, least_integral=half_plate) if real else None)
     low_mm, high_mm = _pilot(bench, sites, sound)
-    outcomes = bench.series("pores", "Finding planted pores", sites, np.geomspace(low_mm, high_mm, defects).tolist())
+    outcomes = bench.series(
+        "pores", f"Finding planted {sought.noun}s", sites, np.geomspace(low_mm, high_mm, defects).tolist()
+    )
     over_limit = {}
-    for limit_mm in sorted(filter(None, {size_limit_mm(rule) for rule in loaded.recipe.rule})):
+    for limit_mm in sorted(filter(None, {size_limit_mm(rule, sought) for rule in loaded.recipe.rule})):
         if (size_mm := _OVER_LIMIT * limit_mm) <= sites.largest_mm and (count := _room_for(sites, size_mm)):
-            stage = f"Sizing pores just over {limit_mm:g} mm"
+            stage = f"Sizing {sought.noun}s just over {limit_mm:g} mm"
             over_limit[limit_mm] = bench.series(f"over-{limit_mm:g}", stage, sites, [size_mm] * count)[0]
-    results = assess(loaded.recipe, sound, outcomes, over_limit)
+    results = assess(loaded.recipe, sound, outcomes, over_limit, sought)
+    results["notes"] += bench.specimen.notes
+    if sought.ball_mm:
+        results |= {"format": FORMAT, "void_kind": sought.kind}
     if real:
         results["notes"].append("All scans share one real scan's noise, so the sound sites are not independent.")
         if sound.stray_indications:
@@ -220,14 +231,14 @@ def _conduct(bench: _Bench, defects: int) -> Study:
     )
 
 
-def _room_for(sites: Sites, size_mm: float) -> int:
+def _room_for(sites: Places, size_mm: float) -> int:
     try:
         return sites.pores_per_scan(size_mm)
     except InputError:
         return 0
 
 
-def _pilot(bench: _Bench, sites: Sites, sound: Outcome) -> tuple[float, float]:
+def _pilot(bench: _Bench, sites: Places, sound: Outcome) -> tuple[float, float]:
     """The range of diameters in which misses give way to hits."""
     guess_mm = max(sound.smallest_visible_mm or math.inf, bench.loaded.recipe.detection.min_diameter_mm)
     high_mm, hits, misses = min(1.4 * guess_mm, sites.largest_mm), list[float](), list[float]()

@@ -6,13 +6,17 @@ from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 from laminoscan.recipe.studies import Study
 
-MODEL_ASSISTED = (
+_MODEL_ASSISTED = (
     "This study is model-assisted: its pores were computed, and no flawed specimen was scanned. They are round and "
     "empty, and have no blur from the focal spot or the detector, no scatter and no beam hardening, so real pores "
     "can be harder to find. Confirm the result on real defects."
 )
 ANSWERS = {True: "met", False: "not met", None: "not assessed"}
 _LEFT, _RIGHT, _TOP, _BOTTOM = 56, 850, 30, 330
+
+
+def caveat(study: Study) -> str:
+    return _MODEL_ASSISTED.replace("pores", f"{study.noun}s")
 
 
 def headlines(study: Study) -> list[tuple[str, str, str]]:
@@ -43,7 +47,7 @@ def study_page(study: Study) -> str:
         trim_blocks=True,
     )
     return templates.get_template("study.html").render(
-        study=study, headlines=headlines(study), plot=_plot(study), answers=ANSWERS, model_assisted=MODEL_ASSISTED
+        study=study, headlines=headlines(study), plot=_plot(study), answers=ANSWERS, model_assisted=caveat(study)
     )
 
 

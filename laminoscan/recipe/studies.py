@@ -4,15 +4,15 @@ import json
 from pathlib import Path
 from typing import Any
 
-from pydantic import AwareDatetime, ValidationError
+from pydantic import AwareDatetime, SerializerFunctionWrapHandler, ValidationError, model_serializer
 
 from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Triple
 from laminoscan.ground.atomic import new_file
-from laminoscan.inspection.findings import Finding, Verdict
+from laminoscan.inspection.findings import DefectKind, Finding, Verdict
 from laminoscan.recipe.history import history_folder
 
-FORMAT = 1
+FORMAT = 2  # adds `void_kind`; a plate's study has no use for it, and stays format 1
 
 
 class Planted(Finding):
@@ -33,7 +33,7 @@ class Limit(Finding):
 
 
 class Study(Finding):
-    format: int = FORMAT
+    format: int = 1
     created: AwareDatetime
     version: str
     recipe_name: str
@@ -63,6 +63,16 @@ class Study(Finding):
     qualifies: bool | None  # None if the study cannot tell
     notes: tuple[str, ...]
     pores: tuple[Planted, ...]
+    # Set if the pores are voids in the simulated board's balls: the kind that they had to be listed as.
+    void_kind: DefectKind | None = None
+
+    @model_serializer(mode="wrap")
+    def _in_its_format(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        return {key: value for key, value in serialise(self).items() if key != "void_kind" or value}
+
+    @property
+    def noun(self) -> str:
+        return "void" if self.void_kind else "pore"
 
     @property
     def reach(self) -> str:
@@ -75,16 +85,19 @@ class Study(Finding):
     @property
     def conclusion(self) -> str:
         left = sum(limit.met is None for limit in self.limits)
-        return {
+        answer = {
             True: f"The assessed limits can be met ({left} not assessed)" if left else "The recipe's limits can be met",
             False: "The recipe's limits cannot be met",
             None: "The study cannot tell whether the recipe's limits can be met",
         }[self.qualifies]
+        return f"{answer} on the simulated board" if self.void_kind else answer
 
     @property
     def source(self) -> str:
         where = f"the real scan {self.scan}" if self.photons is None else f"simulated scans of {self.photons:g} photons"
-        return f"{len(self.pores)} round pores planted in {where}, at {self.attenuation_per_mm:.3g} /mm"
+        if self.void_kind:
+            where = f"the solder balls of laminoscan's simulated board (not this part), in {where}"
+        return f"{len(self.pores)} round {self.noun}s planted in {where}, at {self.attenuation_per_mm:.3g} /mm"
 
     @property
     def summary(self) -> str:

@@ -4,11 +4,13 @@ from itertools import product
 
 import numpy as np
 
+from laminoscan.ground.arrays import Floats
 from laminoscan.simulation.solids import Box, Ellipsoid, Solid
 
 SOLDER_PER_MM, _COPPER_PER_MM, _LAMINATE_PER_MM, _CHIP_PER_MM = 1.2, 0.35, 0.04, 0.6
 BALL_MM, PITCH_MM, ROWS, COLUMNS = 0.5, 0.8, 5, 7
 _BALL_Z_MM, _TURN_DEG = 0.45, 4.0
+_STEP_MM = PITCH_MM * complex(np.exp(1j * np.radians(_TURN_DEG)))
 # Each ball's voids: diameter, and place along x and y, in ball diameters.
 _VOIDS = (
     ((0.62, 0.05, -0.04),),
@@ -27,19 +29,27 @@ def solids(faults: bool = True, seed: int = 0) -> list[Solid]:
     for x, y, turn in ((-1.5, 0.7, 0), (0.4, -1.0, 90), (1.8, 1.1, 0)):
         parts.append(Box((x, y, -0.775), (1.0, 0.5, 0.35), _CHIP_PER_MM, (0, 0, _TURN_DEG + turn)))
 
-    step = PITCH_MM * complex(np.exp(1j * np.radians(_TURN_DEG)))
-    sites = [step * complex(c - (COLUMNS - 1) / 2, (ROWS - 1) / 2 - r) for r, c in product(range(ROWS), range(COLUMNS))]
+    sites = _sites()
     if faults:
         random = np.random.default_rng(seed)
         bridged = COLUMNS * int(random.integers(ROWS)) + int(random.integers(COLUMNS - 1))
         missing, *voided = random.permutation([i for i in range(len(sites)) if i not in (bridged, bridged + 1)])
-        middle = sites[bridged] + step / 2
+        middle = sites[bridged] + _STEP_MM / 2
         size = (PITCH_MM - 0.95 * BALL_MM, 0.15, 0.15)
         parts.append(Box((middle.real, middle.imag, _BALL_Z_MM), size, SOLDER_PER_MM, (0, 0, _TURN_DEG)))
         for index, voids in zip(voided, _VOIDS, strict=False):
             parts += [_sphere(sites[index] + BALL_MM * complex(x, y), d * BALL_MM, -SOLDER_PER_MM) for d, x, y in voids]
         del sites[missing]
     return parts + [_sphere(site, BALL_MM, SOLDER_PER_MM) for site in sites]
+
+
+def ball_centres_mm() -> Floats:
+    return np.array([(site.real, site.imag, _BALL_Z_MM) for site in _sites()])
+
+
+def _sites() -> list[complex]:
+    places = product(range(ROWS), range(COLUMNS))
+    return [_STEP_MM * complex(column - (COLUMNS - 1) / 2, (ROWS - 1) / 2 - row) for row, column in places]
 
 
 def _sphere(place: complex, diameter_mm: float, attenuation_per_mm: float) -> Ellipsoid:

@@ -14,14 +14,15 @@ from laminoscan.inspection.findings import Defect
 from laminoscan.part.slab import Slab
 from laminoscan.pipeline import inspect_scan
 from laminoscan.qualification import study as studying
-from laminoscan.qualification.assessment import assess
+from laminoscan.qualification.assessment import assess, size_limit_mm
 from laminoscan.qualification.planting import SoundScan, plate
 from laminoscan.qualification.sites import Layout, Sites, score
+from laminoscan.qualification.specimens import specimen_of
 from laminoscan.qualification.study import run_study
 from laminoscan.qualification.sweep import Sweep, fastest, varied
 from laminoscan.recipe import load_recipe
 from laminoscan.recipe.studies import Planted, quote, store_study
-from laminoscan.simulation import Ellipsoid, line_integrals
+from laminoscan.simulation import Ellipsoid, board, line_integrals
 
 PORE = Planted(centre_mm=(1.0, -0.8, 0.2), diameter_mm=1.0)
 
@@ -166,7 +167,7 @@ def test_what_bars_qualification(small_loaded):
 @pytest.mark.parametrize(
     ("recipe", "options", "message"),
     [
-        ("bga-board", {}, 'mode "solder-joints"'),
+        ("bga-board", {"attenuation_per_mm": 1}, "simulated board"),
         ("weld-seam", {}, "--attenuation"),
         ("aluminium-plate", {"photons": float("nan")}, "above 0"),
         ("aluminium-plate", {"defects": 0}, "defects is 0"),
@@ -189,3 +190,19 @@ def test_a_sweep_keeps_the_turn_or_the_arc(small_loaded):
     for loaded, value in ((swing, 30), (small_loaded, 95)):
         with pytest.raises(InputError, match="tilt_deg"):
             varied(loaded, "tilt_deg", value)
+
+
+@pytest.mark.parametrize(("recipe", "kind"), [("bga-board", "void"), ("board-reference", "missing-material")])
+def test_voids_lie_within_balls_and_count_by_their_kind(recipe, kind):
+    loaded = load_recipe(recipe)
+    specimen = specimen_of(loaded, None, None)
+    layout = specimen.sites(None).lay_out([0.3] * 8, 0.3, np.random.default_rng(0))
+    apart = np.linalg.norm(
+        np.array([void.centre_mm for void in layout.pores])[:, None] - board.ball_centres_mm(), axis=2
+    )
+    assert apart.min(axis=1).max() <= 0.1
+    assert (len(set(apart.argmin(axis=1))), len(layout.sound_mm)) == (8, 24)
+    assert size_limit_mm(loaded.recipe.rule[0], specimen.sought) == 0.25
+    report = report_of([indication(v.centre_mm, 0.3, k) for v, k in zip(layout.pores, (kind, "bridge"), strict=False)])
+    report.joints = ()
+    assert [void.found for void in score(layout, report, specimen.sought).pores] == [True] + [False] * 7
