@@ -2,28 +2,18 @@
 
 import os
 import shutil
-from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
 
 from laminoscan.errors import InputError
+from laminoscan.ground.library import shipped_parts
 from laminoscan.ground.progress import OnProgress, ignore_progress
 from laminoscan.pipeline import Result, inspect_scan, make_reference
 from laminoscan.recipe import copy_shipped_recipe, load_recipe
-from laminoscan.simulation import Box, Ellipsoid, board, write_scan
-from laminoscan.simulation.solids import Solid
+from laminoscan.simulation import board, write_scan
+from laminoscan.simulation.simulate import simulate
 
 RECIPES = {"pores": "aluminium-plate", "solder-joints": "bga-board", "reference": "board-reference"}
-_ALUMINIUM_PER_MM = 0.075  # at 60 keV
-_TITANIUM_PER_MM = 0.345
-
-PLATE = Box((0, 0, 0), (60, 60, 3), _ALUMINIUM_PER_MM)
-DEFECTS = (
-    Ellipsoid((-3.2, 2.6, 0.2), (1.3, 1.3, 1.3), -_ALUMINIUM_PER_MM),
-    Ellipsoid((3.8, 3.5, -0.6), (0.8, 0.8, 0.8), -_ALUMINIUM_PER_MM),
-    Ellipsoid((1.1, -4.0, 0.7), (0.5, 0.5, 0.5), -_ALUMINIUM_PER_MM),
-    Ellipsoid((-4.3, -2.7, -0.4), (0.4, 0.4, 0.4), _TITANIUM_PER_MM - _ALUMINIUM_PER_MM),
-)
 
 
 def free_folder(parent: Path) -> Path:
@@ -54,9 +44,12 @@ def run_demo(
         loaded = load_recipe(files[0])
         if reference := loaded.recipe.detection.reference:
             files.append(reference)
-            write_scan(sound, _solids(mode, faults=False), loaded.geometry, seed=1, on_progress=on_progress)
+            write_scan(sound, board.solids(False, 0), loaded.geometry, seed=1, on_progress=on_progress)
             make_reference(loaded, [sound], reference, on_progress)
-        write_scan(scan, _solids(mode, faults=True), loaded.geometry, on_progress=on_progress)
+        if mode == "pores":
+            simulate(shipped_parts()["demo-plate"], loaded.geometry, scan, on_progress=on_progress)
+        else:
+            write_scan(scan, board.solids(True, 0), loaded.geometry, on_progress=on_progress)
         return inspect_scan(loaded, scan, out_folder or results, on_progress=on_progress)
     except BaseException:
         for file in files:
@@ -64,7 +57,3 @@ def run_demo(
         for made in (scan, sound, results) if existed else (folder,):
             shutil.rmtree(made, ignore_errors=True)
         raise
-
-
-def _solids(mode: str, faults: bool) -> Sequence[Solid]:
-    return (PLATE, *DEFECTS) if mode == "pores" else board.solids(faults, 0)

@@ -125,19 +125,18 @@ def test_the_demo_keeps_out_of_a_used_folder(call):
 
 
 def test_the_demo_finds_what_it_planted(call):
-    from laminoscan.demo import DEFECTS
-
     Path("laminoscan-demo").mkdir()
     status, out, _ = call("demo")
     folder = Path("laminoscan-demo-2", "results", "plate").absolute()
     report = json.loads((folder / "report.json").read_text(encoding="utf-8"))
-    assert (status, report["verdict"], len(report["defects"])) == (0, "reject", len(DEFECTS))
+    truth = json.loads(Path("laminoscan-demo-2", "plate", "truth.json").read_text(encoding="utf-8"))["defects"]
+    assert (status, report["verdict"], len(report["defects"]), len(truth)) == (0, "reject", 4, 4)
     assert str(folder / "report.html") in out
-    for planted in DEFECTS:
+    for planted in truth:
         (found,) = (
-            each for each in report["defects"] if each["centre_mm"] == pytest.approx(planted.centre_mm, abs=0.3)
+            each for each in report["defects"] if each["centre_mm"] == pytest.approx(planted["centre_mm"], abs=0.3)
         )
-        assert found["kind"] == ("pore" if planted.attenuation_per_mm < 0 else "inclusion")
+        assert found["kind"] == planted["kind"]
 
 
 def test_each_scan_gets_its_own_serial_number(call, small_recipe, small_scan, sound_scan):

@@ -98,10 +98,11 @@ def test_random_defects_lie_apart_and_inside():
 
 
 def test_shipped_parts_assemble():
-    assert list(shipped_parts()) == ["bga-board", "cast-plate", "composite-panel"]
+    assert list(shipped_parts()) == ["bga-board", "cast-plate", "composite-panel", "demo-plate"]
     for part in map(read_part, shipped_parts().values()):
         bodies, _ = assemble(part, np.random.default_rng(0))
-        assert sum(bool(body.defect) for body in bodies) == sum(table.count for table in part.defects)
+        planted = sum(table.count for table in part.defects) + sum(bool(solid.defect) for solid in part.solid)
+        assert sum(bool(body.defect) for body in bodies) == planted
 
 
 def test_a_step_wedge_hardens_the_beam():

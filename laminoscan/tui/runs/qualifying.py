@@ -39,7 +39,8 @@ async def simulation_job(place: Place, recipe: Path) -> Job | None:
 async def start_study(place: Place, recipe: Path, scan: Path | None) -> None:
     from laminoscan.tui.runs.study import StudyScreen
 
-    text = "Pores are planted in simulated scans" + (f", or in {scan.name}, which must be sound." if scan else ".")
+    text = "Defects are planted in simulated scans."
+    text += f" For a plate, {scan.name} can serve instead, if it is sound." if scan else ""
     choices = ("Simulated", "In this scan") if scan else ("Simulated",)
     if choice := await place.app.push_screen_wait(Choose("Qualify the recipe", text, *choices)):
         await place.app.push_screen(StudyScreen(recipe, None if choice == "Simulated" else scan))
