@@ -35,3 +35,9 @@ MemoryOption = Annotated[
         metavar="SIZE", parser=size_in_bytes, help="The memory to use, such as 2G or 500M. By default, what is free."
     ),
 ]
+WorkersOption = Annotated[
+    int | None, typer.Option(metavar="N", min=1, help="Spread the work over so many processes on this machine.")
+]
+SchedulerOption = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Spread the work over the workers of a running Dask scheduler.")
+]

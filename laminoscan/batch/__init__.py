@@ -1,0 +1,1 @@
+"""Many runs with nobody watching: batches, a watched folder, and many machines."""
