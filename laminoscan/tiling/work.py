@@ -12,6 +12,7 @@ from laminoscan.geometry import Geometry
 from laminoscan.geometry.coverage import coverage
 from laminoscan.ground.arrays import Float32s, Views
 from laminoscan.ground.progress import OnProgress, ignore_progress
+from laminoscan.ground.workers import Workers
 from laminoscan.part import PartSettings
 from laminoscan.projector.choice import Backend
 from laminoscan.reconstruction.account import Account, Common, Reconstruction
@@ -81,7 +82,14 @@ def whole_volume_setting(settings: ReconstructionSettings) -> str | None:
     return f'weights = "{settings.weights}"' if settings.weights in ("fill", "combine", "fur") else None
 
 
-def reconstruct_tiles(job: Job, scan: Corrected, tiles: Sequence[Tile], path: Path, on_progress: OnProgress) -> Account:
+def reconstruct_tiles(
+    job: Job,
+    scan: Corrected,
+    tiles: Sequence[Tile],
+    path: Path,
+    on_progress: OnProgress,
+    workers: Workers | None = None,
+) -> Account:
     """Write the whole volume to a new file."""
     job, pilot = settle(job, scan, tiles, on_progress)
     accounts: list[Account] = []
