@@ -1,9 +1,6 @@
 """A lab's table of flawed sites, as a spreadsheet saves it."""
 
-import csv
-import io
 import re
-import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -11,11 +8,11 @@ from typing import Literal
 import numpy as np
 
 from laminoscan.errors import InputError, naming
+from laminoscan.ground.table import Line, NoHeader, lines_text, plain, split_table
 from laminoscan.ground.textfile import quantity, read_text
 from laminoscan.qualification.curve import Values
 
 DecimalMark = Literal["point", "comma"]
-_DELIMITERS = ",;\t|"
 _HITS = {"yes", "y", "true", "hit", "found", "detected", "ja", "wahr", "oui", "vrai"}
 _MISSES = {"no", "n", "false", "miss", "missed", "not found", "not detected", "nein", "falsch", "non", "faux"}
 _UNKNOWN = {"", "na", "n/a", "#n/a", "nan", "-"}
@@ -46,10 +43,10 @@ def read_sites(
     """The results are signals, or with `hits` 1 and 0. Every site that is left out is named in a warning."""
     text = read_text(path, "table", max_bytes=5_000_000)
     with naming(path):
-        if _plain(size_column) == _plain(result_column):
+        if plain(size_column) == plain(result_column):
             raise InputError(f'"{size_column}" is named for both size and result. Name two columns.')
         delimiter, header, rows = _split(text, (size_column, result_column))
-        size_at, result_at = header.index(_plain(size_column)), header.index(_plain(result_column))
+        size_at, result_at = header.index(plain(size_column)), header.index(plain(result_column))
         size_cells, result_cells = [], []
         left_out: dict[str, list[int]] = {}
         for line, row in rows:
@@ -69,53 +66,22 @@ def read_sites(
         results = (
             np.array([_hit(cell) for cell in result_cells]) if hits else _numbers(result_cells, delimiter, decimal)
         )
-    return Sites(sizes, results, tuple(_left_out_text(why, lines) for why, lines in left_out.items()))
+    return Sites(sizes, results, tuple(f"left out {lines_text(lines)}: {why}." for why, lines in left_out.items()))
 
 
-def _plain(cell: str) -> str:
-    visible = re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFC", cell))
-    return " ".join(visible.split()).casefold()
-
-
-def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+def _split(text: str, wanted: tuple[str, str]) -> tuple[str, list[str], list[Line]]:
+    names = set(map(plain, wanted))
     try:
-        rows = [(reader.line_num, row) for row in reader]
-    except csv.Error:
-        raise InputError(f"line {reader.line_num}: a cell is far too long. Check the quotation marks.") from None
-    return [(line, row) for line, row in rows if any(map(_plain, row))]
-
-
-def _split(text: str, wanted: tuple[str, str]) -> tuple[str, list[str], list[tuple[int, list[str]]]]:
-    """The header is the first row that names both columns, which also settles the delimiter."""
-    names = set(map(_plain, wanted))
-    likeliest: list[str] = []
-    for delimiter in _DELIMITERS:
-        rows = _rows(text, delimiter)
-        for index, (_, row) in enumerate(rows[:100]):
-            header = [_plain(cell) for cell in row]
-            if names <= set(header):
-                for name in names:
-                    if header.count(name) > 1:
-                        raise InputError(f'two columns are named "{name}". Rename one.')
-                body = [(line, _filled(line, cells, header, delimiter)) for line, cells in rows[index + 1 :]]
-                return delimiter, header, [(line, cells) for line, cells in body if cells != header]
-            named = [cell.strip() for cell in row if re.search(r"[^\W\d]", cell)]
-            likeliest = max(likeliest, named, key=len)
-    listing = ", ".join(f'"{name[:40]}"' for name in likeliest[:20]) or "none"
-    raise InputError(f'no row names both "{wanted[0]}" and "{wanted[1]}". Choose among its columns: {listing}.')
-
-
-def _filled(line: int, row: list[str], header: list[str], delimiter: str) -> list[str]:
-    if any(part.count(delimiter) >= len(header) - 1 for cell in row for part in cell.split("\n")[1:]):
-        raise InputError(f"line {line}: a quoted cell holds whole rows. Close its quotation mark.")
-    cells = [_plain(cell) for cell in row]
-    if any(cells[len(header) :]):
+        table = split_table(text, names.issubset)
+    except NoHeader as error:
         raise InputError(
-            f"line {line} has {len(cells)} cells, but the header has {len(header)}. "
-            "Name every column, and with decimal commas save the table with semicolons."
-        )
-    return (cells + [""] * len(header))[: len(header)]
+            f'no row names both "{wanted[0]}" and "{wanted[1]}". Choose among its columns: {error.columns}.'
+        ) from None
+    header = [plain(cell) for cell in table.header]
+    for name in names:
+        if header.count(name) > 1:
+            raise InputError(f'two columns are named "{name}". Rename one.')
+    return table.delimiter, header, [(line, [plain(cell) for cell in cells]) for line, cells in table.rows]
 
 
 def _numbers(cells: list[_Cell], delimiter: str, decimal: DecimalMark | None) -> Values:
@@ -146,8 +112,3 @@ def _hit(cell: _Cell) -> float:
     if value is None or value not in (0, 1):
         raise cell.error("is neither a hit nor a miss. Write 1 or 0, or yes or no.")
     return value
-
-
-def _left_out_text(why: str, lines: list[int]) -> str:
-    listing = ", ".join(map(str, lines[:8])) + (f" and {len(lines) - 8} more" if len(lines) > 8 else "")
-    return f"left out {'lines' if len(lines) > 1 else 'line'} {listing}: {why}."

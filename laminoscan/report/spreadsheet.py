@@ -1,14 +1,10 @@
 """The defects and the joints as CSV. Write them as `utf-8-sig`: Excel takes only that for UTF-8."""
 
-import csv
-import io
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
+from laminoscan.ground.table import Cell, csv_text
 from laminoscan.inspection.findings import Defect, Joint
 from laminoscan.report.model import Report
-
-_Cell = str | int | float | None
 
 # Programs may read these by position, so a new column goes last.
 _DEFECT_COLUMNS = (
@@ -23,19 +19,17 @@ _JOINT_COLUMNS = (
     *("name", "x_mm", "y_mm", "z_mm", "diameter_mm", "diameter_uncertainty_mm", "roundness", "offset_mm"),
     *("void_percent", "void_uncertainty_percent", "largest_void_percent", "zone", "ignored", "verdict"),
 )
-# An Excel that splits at semicolons ignores our quotes, so for it a cell may start after any separator.
-_FORMULA_START = re.compile('(^|[;,])(?=[\\s"]*[-+=@\uff0d\uff0b\uff1d\uff20])')
 
 
 def defects_csv(report: Report) -> str:
-    return _table(_DEFECT_COLUMNS, map(_defect_row, report.defects))
+    return csv_text(_DEFECT_COLUMNS, map(_defect_row, report.defects))
 
 
 def joints_csv(report: Report) -> str:
-    return _table(_JOINT_COLUMNS, map(_joint_row, report.joints))
+    return csv_text(_JOINT_COLUMNS, map(_joint_row, report.joints))
 
 
-def _defect_row(defect: Defect) -> Sequence[_Cell]:
+def _defect_row(defect: Defect) -> Sequence[Cell]:
     unknown = (None, None, None)
     return (
         *(defect.id, defect.kind, *defect.centre_mm, defect.diameter_mm, defect.diameter_uncertainty_mm),
@@ -47,23 +41,5 @@ def _defect_row(defect: Defect) -> Sequence[_Cell]:
     )
 
 
-def _joint_row(joint: Joint) -> Sequence[_Cell]:
+def _joint_row(joint: Joint) -> Sequence[Cell]:
     return (joint.name, *joint.centre_mm, *(getattr(joint, column) for column in _JOINT_COLUMNS[4:]))
-
-
-def _table(columns: Sequence[str], rows: Iterable[Sequence[_Cell]]) -> str:
-    text = io.StringIO()
-    table = csv.writer(text, dialect="excel")
-    table.writerow(columns)
-    table.writerows(map(_cell_text, row) for row in rows)
-    return text.getvalue()
-
-
-def _cell_text(cell: _Cell) -> str:
-    if isinstance(cell, str):
-        return _FORMULA_START.sub(r"\1'", "".join(each if each.isprintable() else " " for each in cell))
-    if isinstance(cell, bool):
-        return "TRUE" if cell else "FALSE"
-    if isinstance(cell, float):
-        return f"{cell + 0.0:.7g}"
-    return "" if cell is None else str(cell)
