@@ -174,7 +174,8 @@ def _geometry(loaded: LoadedRecipe) -> dict[str, Any]:
         detector = {"columns": trajectory.detector.columns, "rows": trajectory.detector.rows}
         return {"geometry": {"kind": "vectors", "detector": detector}, "vectors": loaded.geometry.vectors.tolist()}
     if getattr(trajectory, "angles_file", None):
-        trajectory = trajectory.model_copy(update={"angles_file": None, "angles_deg": trajectory._listed_deg})
+        listed_deg = getattr(trajectory, "_listed_deg", None)
+        trajectory = trajectory.model_copy(update={"angles_file": None, "angles_deg": listed_deg})
     table = trajectory_table(trajectory)
     del table["format"]
     return {"geometry": table}
