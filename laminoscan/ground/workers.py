@@ -1,14 +1,20 @@
 """Other processes to hand work to. What is handed over is small: settings and paths, never a volume."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from itertools import islice
 from typing import Protocol, TypeVar
+
+from laminoscan.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _SECONDS_BETWEEN_TICKS = 0.2
+
+
+class WorkersLost(InputError):
+    """The scheduler or all workers are gone. It says nothing about the piece of work that it ended."""
 
 
 class Workers(Protocol):
@@ -21,12 +27,15 @@ class Workers(Protocol):
         """What one piece of work may use, or None if each worker must look for itself."""
 
     def submit(self, work: Callable[[Item], Result], item: Item, /) -> Future[Result]:
-        """Work whose worker dies is run again on another, so it must be safe to repeat. Paths must be absolute."""
+        """Work whose worker dies is run again on another, so it must be safe to repeat.
+
+        A relative path means what it does here. Cancelling the future interrupts the work, and waits a moment for that.
+        """
 
 
 def spread(
     workers: Workers, work: Callable[[Item], Result], items: Sequence[Item], tick: Callable[[], None] = lambda: None
-) -> Iterator[tuple[int, Future[Result]]]:
+) -> Generator[tuple[int, Future[Result]], None, None]:
     """Each item's index and finished future, as they end. `tick` is called while waiting, and may raise to stop."""
     waiting, running = enumerate(items), dict[Future[Result], int]()
     try:
@@ -40,5 +49,5 @@ def spread(
             for future in sorted(wait(running, _SECONDS_BETWEEN_TICKS, FIRST_COMPLETED).done, key=running.__getitem__):
                 yield running.pop(future), future
     finally:
-        for future in running:
+        for future in reversed(running):  # the queued ones first, or they would start
             future.cancel()
