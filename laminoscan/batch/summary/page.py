@@ -1,0 +1,139 @@
+"""The summary as one HTML page that needs no other file, no script and no network."""
+
+import os
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote
+
+from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
+
+from laminoscan import __version__
+from laminoscan.batch.outcome import Outcome, now
+from laminoscan.batch.summary.maps import map_figures
+from laminoscan.batch.summary.trends import trend_figures
+from laminoscan.batch.summary.words import (
+    NOT_INSPECTED,
+    counted,
+    has_verdict,
+    largest_mm,
+    one_line,
+    reasons_of,
+    tally,
+    verdict_of,
+)
+from laminoscan.report.model import storable
+from laminoscan.report.units import figure_text, moment_text, percent_text
+
+# Each verdict has its own share of the first table, so that many of one cannot hide another.
+_NEEDS = {NOT_INSPECTED: "not inspected", "review": "to review", "reject": "rejected"}
+_MOST_OF_A_NEED = 6
+
+
+@dataclass(frozen=True)
+class _Row:
+    number: str
+    name: str
+    link: str
+    serial: str
+    recipe: str
+    scanned: str
+    verdict: str
+    defects: str
+    largest: str
+    why: str
+
+
+def summary_page(outcomes: Sequence[Outcome], folder: Path) -> str:
+    """Links lead from `folder` to the reports."""
+    inspected = sorted(filter(has_verdict, outcomes), key=lambda outcome: outcome.scanned or outcome.time)
+    rows = [_row(outcome, "", folder) for outcome in outcomes if not has_verdict(outcome)]
+    rows += [_row(outcome, str(number), folder) for number, outcome in enumerate(inspected, 1)]
+    counts = Counter(row.verdict for row in rows)
+    waiting = len(rows) - counts["accept"]
+    times = [outcome.scanned or outcome.time for outcome in inspected]
+    template = _templates().get_template("summary.html")
+    return template.render(
+        title=one_line(Path(os.path.normpath(folder.absolute())).name),
+        period=" to ".join(dict.fromkeys(moment_text(time.astimezone()) for time in times[:1] + times[-1:])),
+        tone="reject" if counts["reject"] else "review" if waiting or not rows else "accept",
+        lead=_lead(waiting, len(rows)),
+        tally=tally(outcomes),
+        headlines=_headlines(inspected, len(rows)),
+        needs=[
+            (word, [row for row in rows if row.verdict == verdict][:_MOST_OF_A_NEED], counts[verdict])
+            for verdict, word in _NEEDS.items()
+            if counts[verdict]
+        ],
+        trends=trend_figures(inspected),
+        maps=map_figures(inspected),
+        any_defects=any(outcome.defects for outcome in inspected),
+        rows=rows,
+        serials=any(row.serial for row in rows),
+        recipes=len({row.recipe for row in rows} - {""}) > 1,
+        revisions=sorted({one_line(", ".join(filter(None, (each.recipe, each.revision)))) for each in inspected}),
+        made=f"{moment_text(now())} by laminoscan {__version__}",
+    )
+
+
+def _templates() -> Environment:
+    loader = ChoiceLoader([PackageLoader("laminoscan.batch.summary"), PackageLoader("laminoscan.report")])
+    templates = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    templates.filters.update(at="{:.1f}".format, kind=lambda item: type(item).__name__)  # for drawings.html
+    return templates
+
+
+def _lead(waiting: int, total: int) -> str:
+    if waiting:
+        return f"{counted(waiting, 'scan')} need{'s' * (waiting == 1)} a person"
+    return "All accepted" if total else "No scans"
+
+
+def _headlines(inspected: Sequence[Outcome], total: int) -> list[tuple[str, str, str]]:
+    """Name, figure and remark."""
+    if not inspected:
+        return []
+    accepted = sum(outcome.status == "accept" for outcome in inspected)
+    defects = sum(len(outcome.defects) for outcome in inspected)
+    worst = max(inspected, key=lambda outcome: largest_mm(outcome) or 0)
+    size_mm = largest_mm(worst)
+    remark = f"{accepted} accepted of {counted(total, 'scan')}"
+    if len(inspected) < total:
+        remark += f"; {_share(accepted, len(inspected))} of those inspected"
+    return [
+        ("Yield", _share(accepted, total), remark),
+        ("Inspected", _share(len(inspected), total), f"{len(inspected)} of {counted(total, 'scan')}"),
+        ("Defects a part", figure_text(defects / len(inspected), 2), f"{defects} in {len(inspected)} inspected"),
+        (
+            "Largest defect",
+            *((f"{figure_text(size_mm)} mm", f"in {one_line(worst.name)}") if size_mm else ("none", "")),
+        ),
+    ]
+
+
+def _share(count: int, total: int) -> str:
+    return f"{percent_text(100 * count / total)} %"
+
+
+def _row(outcome: Outcome, number: str, folder: Path) -> _Row:
+    size_mm = largest_mm(outcome)
+    return _Row(
+        number=number,
+        name=one_line(outcome.name),
+        link=_link(Path(outcome.result) / "report.html", folder) if outcome.result else "",
+        serial=one_line(outcome.serial),
+        recipe=one_line(outcome.recipe),
+        scanned=f"{outcome.scanned.astimezone():%Y-%m-%d %H:%M}" if outcome.scanned else "",
+        verdict=verdict_of(outcome),
+        defects=str(len(outcome.defects)) if has_verdict(outcome) else "",
+        largest="" if size_mm is None else figure_text(size_mm),
+        why=" ".join(reasons_of(outcome, 2)),
+    )
+
+
+def _link(page: Path, folder: Path) -> str:
+    try:
+        return quote(Path(os.path.relpath(page, storable(folder.absolute()))).as_posix())
+    except ValueError:  # on another drive
+        return page.as_uri()
