@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from reportlab import rl_config
-from reportlab.lib.colors import HexColor
 from reportlab.lib.pagesizes import A4
 from reportlab.lib.styles import ParagraphStyle
 from reportlab.pdfbase.pdfmetrics import stringWidth
@@ -29,18 +28,18 @@ from laminoscan import __version__
 from laminoscan.report import blocks
 from laminoscan.report.drawings import INK, LINE, SHADE, SOFT, TONES, Label
 from laminoscan.report.lettering import BOLD, PLAIN, load_fonts, markup, runs
-from laminoscan.report.pdf_drawing import DrawingRow, draw_label, png_file
+from laminoscan.report.pdf_drawing import DrawingRow, colour, draw_label, png_file
 
 _MARGIN, _WIDTH = 45.0, A4[0] - 90.0
-_CELL_SIZE, _PAD = 7.0, 3.0
+_CELL_SIZE, _PAD, _GUTTER = 7.0, 3.0, 4.0
 _ONE_AT_A_TIME = threading.Lock()  # ReportLab's fonts and settings belong to the whole process
 
 
-def _style(size: float, font: str = PLAIN, colour: str = INK, **more: Any) -> ParagraphStyle:
-    return ParagraphStyle("", fontName=font, fontSize=size, leading=1.3 * size, textColor=HexColor(colour), **more)
+def _style(size: float, font: str = PLAIN, ink: str = INK, **more: Any) -> ParagraphStyle:
+    return ParagraphStyle("", fontName=font, fontSize=size, leading=1.3 * size, textColor=colour(ink), **more)
 
 
-_BODY, _KEY, _SMALL = _style(8), _style(8, colour=SOFT), _style(7, colour=SOFT)
+_BODY, _KEY, _SMALL = _style(8), _style(8, ink=SOFT), _style(7, ink=SOFT)
 _CELL, _STRONG = _style(_CELL_SIZE), _style(8.5, BOLD)
 _BULLET = _style(8, leftIndent=10, bulletFontName=PLAIN, bulletFontSize=8, spaceBefore=1)
 
@@ -97,7 +96,7 @@ def _grid(rows: Sequence[list[Any]], widths: Sequence[float], *style: Any, pad: 
     whole = (0, 0), (-1, -1)
     common: list[Any] = [
         ("FONT", *whole, PLAIN, _CELL_SIZE, 1.3 * _CELL_SIZE),
-        ("TEXTCOLOR", *whole, INK),
+        ("TEXTCOLOR", *whole, colour(INK)),
         ("VALIGN", *whole, "TOP"),
         *((f"{side}PADDING", *whole, pad) for side in ("TOP", "BOTTOM")),
         *((f"{side}PADDING", *whole, pad if pad > 1 else 0) for side in ("LEFT", "RIGHT")),
@@ -113,7 +112,7 @@ def _story(content: blocks.Content) -> Iterator[Flowable]:
         yield HRFlowable("100%", 0.8, color=INK, spaceBefore=4, spaceAfter=8)
     yield _text(content.kind.upper(), _style(8, BOLD, SOFT))
     yield _text(content.title, _style(17, BOLD))
-    yield _text(content.subtitle, _style(10, colour=SOFT, spaceAfter=6))
+    yield _text(content.subtitle, _style(10, ink=SOFT, spaceAfter=6))
     yield _in_two_columns(content.particulars, 68, _KEY, _BODY)
     for banner in content.banners:
         yield _banner(banner)
@@ -139,17 +138,31 @@ def _banner(banner: blocks.Banner) -> Flowable:
 
 
 def _in_two_columns(pairs: blocks.Pairs, key_width: float, key: ParagraphStyle, value: ParagraphStyle) -> Flowable:
-    cells: list[Any] = [cell for name, text in pairs for cell in (_text(name, key), _text(text, value))]
-    cells += [""] * (-len(cells) % 4)
-    rows = [cells[start : start + 4] for start in range(0, len(cells), 4)]
-    return _grid(rows, [key_width, _WIDTH / 2 - key_width] * 2, ("RIGHTPADDING", (0, 0), (-1, -1), 4), pad=0.5)
+    widths, styles = [key_width, _WIDTH / 2 - key_width] * 2, [key, value] * 2
+    texts = [text for pair in pairs for text in pair]
+    texts += [""] * (-len(texts) % 4)
+    rows = [
+        [_cell(text, width - _GUTTER, style) for text, width, style in zip(row, widths, styles, strict=True)]
+        for row in (texts[start : start + 4] for start in range(0, len(texts), 4))
+    ]
+    looks: list[Any] = [("RIGHTPADDING", (0, 0), (-1, -1), _GUTTER)]
+    for column, style in enumerate(styles):
+        cells = (column, 0), (column, -1)
+        looks += ("FONT", *cells, style.fontName, style.fontSize, style.leading), ("TEXTCOLOR", *cells, style.textColor)
+    return _grid(rows, widths, *looks, pad=0.5)
+
+
+def _cell(text: str, width: float, style: ParagraphStyle) -> str | Paragraph:
+    """A plain string is far quicker to lay out than a paragraph, and serves for one line in our own font."""
+    plain = text == " ".join(text.split()) and runs(text) == [("", text)]
+    return text if plain and stringWidth(text, style.fontName, style.fontSize) <= width else _text(text, style)
 
 
 def _section(section: blocks.Section) -> Iterator[Flowable]:
     """A title stays with its first figure, or with some lines of whatever else follows."""
     waiting: list[Flowable] = [
         _text(section.title, _style(10.5, BOLD, spaceBefore=11)),
-        HRFlowable("100%", 0.6, color=LINE, spaceBefore=1, spaceAfter=3),
+        HRFlowable("100%", 0.6, color=colour(LINE), spaceBefore=1, spaceAfter=3),
     ]
     for block in section.blocks:
         if isinstance(block, blocks.Note):
@@ -214,7 +227,6 @@ def _table(columns: Sequence[blocks.Column]) -> Flowable:
     filled = []
     for column, need, wide in zip(columns, needs, widths, strict=True):
         title = _text(column.title, _style(_CELL_SIZE, BOLD, SOFT, alignment=0 if column.words else 2))
-        # A plain string is far quicker to lay out than a paragraph.
         plain = {cell for cell in need if not column.words or (need[cell] <= wide and runs(cell) == [("", cell)])}
         filled.append([title, *(cell or "–" if cell in plain else _text(cell, _CELL) for cell in column.cells)])
     return _grid(
@@ -223,7 +235,7 @@ def _table(columns: Sequence[blocks.Column]) -> Flowable:
         *(("LEFTPADDING", (index, 0), (index, -1), _PAD + indent) for index in indented),
         ("LINEBELOW", (0, 0), (-1, 0), 0.8, INK),
         ("VALIGN", (0, 0), (-1, 0), "BOTTOM"),
-        ("ROWBACKGROUNDS", (0, 1), (-1, -1), [None, SHADE]),
+        ("ROWBACKGROUNDS", (0, 1), (-1, -1), [None, colour(SHADE)]),
         *((f"{side}PADDING", (0, 0), (-1, -1), 1.5) for side in ("TOP", "BOTTOM")),
         *(("ALIGN", (index, 0), (index, -1), "RIGHT") for index, column in enumerate(columns) if not column.words),
         pad=_PAD,

@@ -3,7 +3,9 @@
 import base64
 import io
 from collections.abc import Sequence
+from functools import cache
 
+from reportlab.lib.colors import Color, toColor
 from reportlab.lib.utils import ImageReader
 from reportlab.pdfbase.pdfmetrics import stringWidth
 from reportlab.pdfgen.canvas import Canvas
@@ -14,6 +16,12 @@ from laminoscan.report.lettering import BOLD, PLAIN, runs
 
 _GAP = 18.0
 _MAP_SCALE, _ROW_SCALE = 0.58, 0.52  # points to a unit; four defects' slices fill a page
+
+
+@cache
+def colour(name: str) -> Color:
+    """ReportLab would parse the name at every use, which is slow."""
+    return toColor(name)
 
 
 def png_file(data_url: str) -> io.BytesIO:
@@ -51,7 +59,7 @@ def _picture(canvas: Canvas, drawing: Drawing) -> None:
         canvas.saveState()
         outline = canvas.beginPath()
         outline.rect(0, 0, picture.frame.width, -picture.frame.height)
-        canvas.setFillColor(OUTSIDE)
+        canvas.setFillColor(colour(OUTSIDE))
         canvas.clipPath(outline, stroke=0, fill=1)
         x, y, width, height = picture.box
         canvas.drawImage(ImageReader(png_file(picture.png)), x, -y - height, width, height)
@@ -60,11 +68,11 @@ def _picture(canvas: Canvas, drawing: Drawing) -> None:
 
 def _shape(canvas: Canvas, shape: Shape) -> None:
     if shape.stroke:
-        canvas.setStrokeColor(shape.stroke)
+        canvas.setStrokeColor(colour(shape.stroke))
         canvas.setLineWidth(shape.thickness)
         canvas.setDash([5, 3] if shape.dashed else [])
     if shape.fill:
-        canvas.setFillColor(shape.fill)
+        canvas.setFillColor(colour(shape.fill))
     corners = shape.x, -shape.y, shape.x + shape.width, -shape.y - shape.height
     stroke, fill = int(bool(shape.stroke)), int(bool(shape.fill))
     if shape.form == "line":
@@ -84,7 +92,7 @@ def draw_label(canvas: Canvas, label: Label) -> None:
         text.setTextTransform(0, 1, -1, 0, label.x, -label.y - back)
     else:
         text.setTextOrigin(label.x - back, -label.y)
-    text.setFillColor(label.colour)
+    text.setFillColor(colour(label.colour))
     for font, run in parts:
         text.setFont(font, label.size)
         text.textOut(run)

@@ -4,13 +4,13 @@ Places are in drawing units, from a picture's top left corner. The part's axes p
 """
 
 import base64
-import io
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from imagecodecs import PNG, png_encode
 from PIL import Image
 
 from laminoscan.ground.arrays import Float32s
@@ -148,6 +148,7 @@ def _shrunk(values: Float32s, most_pixels: int) -> Float32s:
 def grey_png(values: Float32s, window: Window) -> str:
     black, white = window
     grey = np.clip((values[::-1] - black) / (white - black), 0, 1) if white > black else np.full_like(values, 0.5)
-    file = io.BytesIO()
-    Image.fromarray(np.rint(grey * 255).astype(np.uint8)).save(file, "PNG", compress_level=3)
-    return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode("ascii")
+    # Noise repeats nothing, so a search for matches or for each row's best filter only costs time.
+    levels = np.rint(grey * 255).astype(np.uint8, order="C")
+    png = png_encode(levels, level=1, strategy=PNG.STRATEGY.RLE, filter=PNG.FILTER.PAETH)
+    return "data:image/png;base64," + base64.b64encode(png).decode("ascii")
