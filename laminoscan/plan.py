@@ -8,14 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from laminoscan.errors import InputError, naming
-from laminoscan.geometry import View
+from laminoscan.geometry import Geometry
 from laminoscan.geometry.coverage import coverage
 from laminoscan.ground.library import shipped_recipes
 from laminoscan.ground.memory import bytes_text, memory_budget
+from laminoscan.ground.prepared import LEAST_ROOM_BYTES, MOST_ROOM_BYTES, allow
 from laminoscan.ground.threads import thread_count
 from laminoscan.inspection.region import well_covered
 from laminoscan.part.slab import Slab
-from laminoscan.projector.frames import frame_for
+from laminoscan.projector.frames import frames_for
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.recipe.letterhead import read_logo
 from laminoscan.reconstruction.knowledge import check_files
@@ -25,7 +26,7 @@ from laminoscan.tiling.layout import Tile, lay_out, margins
 from laminoscan.tiling.work import whole_volume_setting
 from laminoscan.volume import Grid
 
-_PROGRAM_BYTES = 300_000_000
+_PROGRAM_BYTES = 300_000_000  # with the least room for what is prepared
 # The volume, and what inspection adds to it: coarser copies, coverage and masks.
 _BYTES_A_VOXEL = 9
 _COMPARING_COPIES = 10  # the reference, its spread, the difference, its tolerance and their filtered copies
@@ -49,11 +50,19 @@ class Plan:
     tiles: tuple[Tile, ...] = ()  # none if the whole fits in memory
     doubts: tuple[str, ...] = ()  # each bars acceptance
 
+    @property
+    def prepared_bytes(self) -> int:
+        """The room for what later scans reuse: part of what this run leaves over. Tiles leave nothing."""
+        spare_bytes = 0 if self.tiles else (self.available_bytes - self.memory_bytes) // 2
+        return min(LEAST_ROOM_BYTES + spare_bytes, MOST_ROOM_BYTES)
+
 
 def plan_run(loaded: LoadedRecipe, memory_bytes: int | None = None) -> Plan:
-    """Raises `InputError` for a run that cannot succeed."""
+    """Raises `InputError` for a run that cannot succeed. What is prepared from now on keeps within this plan."""
     with naming(loaded.path):
-        return _plan(loaded, memory_budget(memory_bytes))
+        plan = _plan(loaded, memory_budget(memory_bytes))
+    allow(plan.prepared_bytes)
+    return plan
 
 
 def _plan(loaded: LoadedRecipe, available_bytes: int) -> Plan:
@@ -75,7 +84,8 @@ def _plan(loaded: LoadedRecipe, available_bytes: int) -> Plan:
 
         read_pads(loaded.recipe.detection.pads)
     check_files(settings, loaded.recipe.part, geometry, grid)
-    views = [geometry[index] for index in range(0, len(geometry), max(len(geometry) // _SAMPLED_VIEWS, 1))]
+    rows, columns = geometry.detector_shape
+    views = Geometry(geometry.vectors[:: max(len(geometry) // _SAMPLED_VIEWS, 1)], rows=rows, columns=columns)
     if grid.voxel_count * len(geometry) > _MOST_UPDATES:
         raise InputError(f"{_named(grid)} would take days. Use a larger voxel_mm or a smaller size_mm.")
     memory_bytes, tiles = _fit(loaded, settings, views, available_bytes)
@@ -114,7 +124,7 @@ def _plan(loaded: LoadedRecipe, available_bytes: int) -> Plan:
 
 
 def _fit(
-    loaded: LoadedRecipe, settings: ReconstructionSettings, views: list[View], budget_bytes: int
+    loaded: LoadedRecipe, settings: ReconstructionSettings, views: Geometry, budget_bytes: int
 ) -> tuple[int, tuple[Tile, ...]]:
     """The memory that a run needs, and the tiles that keep it within the budget."""
     geometry, grid = loaded.geometry, loaded.grid
@@ -130,7 +140,7 @@ def _fit(
         total = fixed_bytes + voxel_bytes * part.voxel_count
         if part is not grid and total > budget_bytes:
             return total
-        rays = [math.prod(frame_for(view, part).view.shape) for view in views]
+        rays = [math.prod(frame.view.shape) for frame in frames_for(views, part)]
         return int(
             total + ray_bytes * len(geometry) * np.mean(rays) + _THREAD_BYTES_A_PIXEL * thread_count() * max(rays)
         )

@@ -10,7 +10,7 @@ from laminoscan.geometry import Trajectory, View
 from laminoscan.ground.arrays import Float32s, Floats
 from laminoscan.ground.jit import kernel
 from laminoscan.ground.simd import aligned_zeros
-from laminoscan.projector.cpu import CpuProjector
+from laminoscan.projector.cpu import CpuProjector, ray_lengths_mm
 from laminoscan.projector.rectify import rectify
 from laminoscan.reconstruction.sart import scrambled
 
@@ -50,10 +50,8 @@ class Consistency:
         self._projector = CpuProjector(geometry, sample.grid)
         self._volume = aligned_zeros(sample.grid.shape)
         self._images = [_smoothed(image) for image in sample.images]
-        self._volume[...] = 1
         self._gains, self._whole = [], []
-        for index in range(len(geometry)):
-            lengths = self._projector.forward(self._volume, index)
+        for lengths in ray_lengths_mm(geometry, sample.grid):
             usual = max(float(np.quantile(lengths, 0.8)), float(lengths.max()) / 2, min(sample.grid.voxel_mm))
             self._gains.append(np.float32(_RELAXATION) / np.maximum(lengths, np.float32(usual)))
             self._whole.append(lengths > _WHOLE_SHARE * usual)

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from laminoscan.geometry import Geometry, Trajectory
 from laminoscan.geometry.angle_file import mean_step_deg
 from laminoscan.ground.arrays import Floats
+from laminoscan.ground.prepared import prepare
 from laminoscan.volume import Grid
 
 AsUsed = Callable[[Geometry], Geometry]
@@ -85,6 +87,7 @@ class Probe:
         self._trajectory, self._as_used = trajectory, as_used
         self._points = grid.low_mm + np.random.default_rng(0).random((_POINTS, 3)) * grid.size_mm
         geometry = as_used(trajectory.geometry())
+        self._key = Probe, geometry, grid
         self._to_pixel = _cameras(geometry)
         self._shadows = _shadows(self._to_pixel, self._points)
         seen = (np.abs(self._shadows / geometry.detector_shape[::-1] - 0.5) < 0.55).all(axis=2)
@@ -93,7 +96,7 @@ class Probe:
 
     def blur_px(self, other: Trajectory) -> float:
         """Root mean square over points and views."""
-        return float(np.linalg.norm(self._misses(other)))
+        return float(np.linalg.norm(self._misses(self._as_used(other.geometry()))))
 
     def motion_px(self, parameter: Parameter) -> float:
         """How far a unit of it moves the shadows, including what a move of the points would make up for."""
@@ -106,14 +109,15 @@ class Probe:
         columns: dict[Parameter, Floats] = {}
         for parameter in parameters_of(self._trajectory):
             step = parameter.reach / 100
-            column = self._misses(moved(self._trajectory, [parameter], [step])) / step
+            other = self._as_used(moved(self._trajectory, [parameter], [step]).geometry())
+            column = prepare((*self._key, other), partial(self._misses, other)) / step
             least_px = _LEAST_SECOND_BLUR_PX if parameter is OFFSET_V else _LEAST_BLUR_PX
             if _apart(column, list(columns.values())) * parameter.reach >= least_px:
                 columns[parameter] = column
         return {p: _apart(own, [c for c in columns.values() if c is not own]) for p, own in columns.items()}
 
-    def _misses(self, other: Trajectory) -> Floats:
-        wanted = _shadows(_cameras(self._as_used(other.geometry())), self._points)
+    def _misses(self, other: Geometry) -> Floats:
+        wanted = _shadows(_cameras(other), self._points)
         points, shadows = self._points, self._shadows
         for _ in range(3):
             ahead = [_shadows(self._to_pixel, points + self._step_mm * axis) for axis in np.eye(3)]

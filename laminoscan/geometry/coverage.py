@@ -6,12 +6,14 @@ from numpy.typing import NDArray
 from laminoscan.geometry.views import Geometry
 from laminoscan.ground.arrays import Floats
 from laminoscan.ground.jit import kernel
+from laminoscan.ground.prepared import prepared
 from laminoscan.ground.threads import split
 from laminoscan.volume import Grid
 
 Counts = NDArray[np.uint16]
 
 
+@prepared
 def coverage(geometry: Geometry, grid: Grid) -> Counts:
     """(z, y, x): the views in which the voxel's centre lies between the source and a pixel, up to 65,535."""
     planes = np.empty((len(geometry), 5, 4))

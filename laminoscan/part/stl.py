@@ -9,6 +9,7 @@ import numpy as np
 from laminoscan.errors import InputError
 from laminoscan.geometry import Geometry
 from laminoscan.ground.arrays import Floats
+from laminoscan.ground.prepared import prepared
 from laminoscan.ground.textfile import read_bytes, read_text
 from laminoscan.part.mesh import Mesh
 from laminoscan.part.winding import edge_numbers, wound_outwards
@@ -21,6 +22,7 @@ _WELD_SHARE = 1e-7  # of the model's size: about what STL's 32-bit numbers resol
 _EXPORT_AGAIN = "Export it again as ASCII or binary STL."
 
 
+@prepared
 def read_model(path: Path) -> Mesh:
     corners = _read_corners(path)
     if len(corners) > 3 * _MAX_TRIANGLES:

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 from laminoscan.geometry import Geometry, View
 from laminoscan.ground.arrays import Float32s, Triple
 from laminoscan.ground.jit import kernel
+from laminoscan.ground.prepared import prepared
 from laminoscan.ground.simd import CACHE_LINE_FLOATS, aligned_zeros
 from laminoscan.ground.threads import in_threads, pixel_split, shares, thread_count
-from laminoscan.projector.frames import Axes, Frame, Mapping, frame_for
+from laminoscan.projector.frames import Axes, Frame, Mapping, frames_for
 from laminoscan.projector.protocol import HeldInPlace, Limits
 from laminoscan.projector.rectify import rectify
 from laminoscan.projector.sweep import TILE_SLICES, Block, Update, sweep
@@ -31,7 +32,7 @@ class CpuProjector:
 
     def __init__(self, geometry: Geometry, grid: Grid) -> None:
         self.geometry, self.grid = geometry, grid
-        self._frames = [frame_for(view, grid) for view in geometry]
+        self._frames = frames_for(geometry, grid)
         self.views: Sequence[View] = [frame.view for frame in self._frames]
         blocks = [block for axes in {frame.axes for frame in self._frames} for block in _blocks(grid.shape, axes)]
         self._margin = scratch_margin(max(frame.widest_scale for frame in self._frames))
@@ -102,6 +103,14 @@ class CpuProjector:
         arguments = self._sums if sums is None else sums, rows, frame.mapping, (across, down, along), image
         pixel_split(lambda top, bottom: _collect(*arguments, top, bottom), image.shape)
         return image
+
+
+@prepared
+def ray_lengths_mm(geometry: Geometry, grid: Grid) -> tuple[Float32s, ...]:
+    """Through the whole grid, on each of a `CpuProjector`'s detectors."""
+    projector, ones = CpuProjector(geometry, grid), aligned_zeros(grid.shape)
+    ones[...] = 1
+    return tuple(projector.forward(ones, index) for index in range(len(geometry)))
 
 
 def _checked(array: Float32s, shape: tuple[int, ...]) -> Float32s:

@@ -12,7 +12,7 @@ import numpy as np
 
 from laminoscan.geometry import Geometry, View
 from laminoscan.ground.arrays import Float32s
-from laminoscan.projector.frames import Frame, frame_for
+from laminoscan.projector.frames import Frame, frames_for
 from laminoscan.projector.gpu import Gpu, UnusableError
 from laminoscan.projector.protocol import Limits
 from laminoscan.projector.rectify import rectify
@@ -31,7 +31,7 @@ class AstraProjector:
 
     def __init__(self, geometry: Geometry, grid: Grid, gpu: Gpu) -> None:
         self.geometry, self.grid, self._cupy = geometry, grid, gpu.cupy
-        self._frames = [frame_for(view, grid) for view in geometry]
+        self._frames = frames_for(geometry, grid)
         self.views: Sequence[View] = [frame.view for frame in self._frames]
         for number, view in enumerate(self.views, 1):
             if _too_wide(view, grid):
@@ -67,7 +67,7 @@ class AstraProjector:
 class _HeldVolume:
     """Implements `Held`, in CuPy's arrays if there is a `cupy`, and else in the host's own."""
 
-    def __init__(self, frames: list[Frame], grid: Grid, host: Float32s, limits: Limits, cupy: Any) -> None:
+    def __init__(self, frames: Sequence[Frame], grid: Grid, host: Float32s, limits: Limits, cupy: Any) -> None:
         self._frames, self._grid, self._host, self._limits, self._cupy = frames, grid, host, limits, cupy
         self._arrays = cupy or np
         self._volume = self._arrays.asarray(host)

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from laminoscan.errors import InputError
-from laminoscan.geometry import View
+from laminoscan.geometry import Geometry, View
+from laminoscan.ground.prepared import prepared
 from laminoscan.volume import Grid
 
 # Sideways travel of a ray, in voxels a slice, up to which a slice may be taken as thin.
@@ -42,6 +43,11 @@ class Frame:
     mapping: Mapping
     view: View
     widest_scale: float  # of any slice onto the detector, or back
+
+
+@prepared
+def frames_for(geometry: Geometry, grid: Grid) -> tuple[Frame, ...]:
+    return tuple(frame_for(view, grid) for view in geometry)
 
 
 def frame_for(view: View, grid: Grid) -> Frame:

@@ -9,13 +9,16 @@ from numpy.typing import NDArray
 from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Float32s, Views
 from laminoscan.ground.jit import kernel
+from laminoscan.ground.prepared import has_room
 from laminoscan.ground.progress import OnProgress, Progress
 from laminoscan.ground.threads import fill, in_threads, pixel_split, thread_count
 from laminoscan.part import Shape
+from laminoscan.projector.cpu import CpuProjector, ray_lengths_mm
 from laminoscan.projector.protocol import Projector
 from laminoscan.reconstruction.gains import Gains, gain_of, packed
 
 _SAMPLES_A_SIDE = 32
+_STAGE = "Measuring rays"
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,8 +132,13 @@ def weigh_rays(
             return _within_part(targets, shape.chords_mm(projector.views[index]), span_mm, span_mm, usable, voxel_mm)
         return Rays(targets, packed(span_mm, usable, usable, voxel_mm))
 
-    fill(spare, 1.0)
-    rays = _from_lengths(weigh, spare, projector, on_progress)
+    if isinstance(projector, CpuProjector) and has_room(spare.nbytes + sum(image.nbytes for image in images)):
+        spans_mm = ray_lengths_mm(projector.geometry, projector.grid)
+        rays = in_threads(lambda index: weigh(index, spans_mm[index].copy()), range(len(images)))
+        on_progress(Progress(_STAGE, len(rays), len(rays)))
+    else:
+        fill(spare, 1.0)
+        rays = _from_lengths(weigh, spare, projector, on_progress)
     if shape is None or occupancy is None or filled:
         return rays
 
@@ -197,5 +205,5 @@ def _from_lengths(
     for first in range(0, count, thread_count()):
         batch = [(index, held.forward(index)) for index in range(first, min(first + thread_count(), count))]
         rays += in_threads(lambda work: weigh(*work), batch)
-        on_progress(Progress("Measuring rays", len(rays), count))
+        on_progress(Progress(_STAGE, len(rays), count))
     return rays

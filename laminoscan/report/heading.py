@@ -6,6 +6,7 @@ from typing import Any
 
 from pydantic import Field
 
+from laminoscan.ground.prepared import prepared
 from laminoscan.recipe.letterhead import MOST_CHARACTERS, Letterhead, read_logo
 
 
@@ -22,4 +23,9 @@ def heading_record(heading: Heading | None, letterhead: dict[str, Any] | None) -
     tables = letterhead or {}, heading.model_dump() if heading else {}
     record = {key: value for table in tables for key, value in table.items() if value}
     logo = record.pop("logo", None)
-    return record | {"logo_png": base64.b64encode(read_logo(Path(logo))).decode("ascii") if logo else None}
+    return record | {"logo_png": _logo_text(Path(logo)) if logo else None}
+
+
+@prepared
+def _logo_text(path: Path) -> str:
+    return base64.b64encode(read_logo(path)).decode("ascii")

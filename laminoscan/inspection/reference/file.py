@@ -4,9 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Float32s
+from laminoscan.ground.prepared import prepared
+from laminoscan.inspection.reference.tolerance import outline_at_home
 from laminoscan.inspection.settings import DetectionSettings
 from laminoscan.reconstruction.priors.files import check_prior, read_prior
 from laminoscan.volume import Grid, Volume, open_volume
@@ -18,6 +21,7 @@ class Reference:
     mean: Volume
     spread: Float32s | None = None  # standard deviation between the parts, in 1/mm; None for a single one
     parts: int = 1
+    outline: NDArray[np.bool_] | None = None  # `outline_at_home`, on the grid that it was read for
 
 
 def reference_path(detection: DetectionSettings, grid: Grid) -> Path:
@@ -45,20 +49,25 @@ def write_reference(path: Path, reference: Reference) -> None:
             spread.attrs.update(unit="1/mm", parts=reference.parts)
 
 
+@prepared
 def read_reference(path: Path, grid: Grid) -> Reference:
     """Any volume file serves as the reference of a single part."""
+    mean = read_prior(path, grid, "reference")
+    return Reference(mean, *_read_spread(path), outline_at_home(mean, grid))
+
+
+def _read_spread(path: Path) -> tuple[Float32s | None, int]:
     import h5py
 
-    mean = read_prior(path, grid, "reference")
     with open_volume(path) as (data, own):
         link = data.file.get("spread", getlink=True)
         if link is None:
-            return Reference(mean)
+            return None, 1
         stored = data.file["spread"] if isinstance(link, h5py.HardLink) else None
         if isinstance(stored, h5py.Dataset) and not (stored.external or stored.is_virtual):
             parts = stored.attrs.get("parts")
             if stored.shape == own.shape and stored.dtype.kind == "f" and isinstance(parts, np.integer) and parts > 1:
                 spread = stored.astype(np.float32)[...]
                 if spread.min() >= 0 and np.isfinite(spread.max()):
-                    return Reference(mean, spread, int(parts))
+                    return spread, int(parts)
     raise InputError(f"{path}: its /spread is damaged. Make the reference again with laminoscan reference.")

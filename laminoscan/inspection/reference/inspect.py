@@ -76,10 +76,11 @@ def examine(difference: Difference, reference: Reference, subject: Subject) -> C
         doubts.append(f"only the largest {_MOST_DEFECTS} of {len(defects)} differences are listed")
     if spread is not None:
         inspected &= tolerance.SPREAD_SIGMAS * spread < shown
-    material = _material(expected)
+    material = tolerance.outline(expected)
     at_home = resample(Volume(inspected.astype(np.float32), grid), grid, undone(pose)) > 0.5
+    home_outline = tolerance.outline_at_home(reference.mean, grid) if reference.outline is None else reference.outline
     # A part may also have moved out of the volume.
-    share = min(_share(inspected, material), _share(at_home, _material(blurred(resample(reference.mean, grid)))))
+    share = min(_share(inspected, material), _share(at_home, home_outline))
     reach = Reach(
         smallest_visible_mm=smallest and smallest * max(grid.voxel_mm),
         uninspected_percent=round(100 * (1 - share), 3),
@@ -110,13 +111,6 @@ def _seen_in_both(subject: Subject, own: Grid, pose: Pose) -> NDArray[np.bool_]:
     return np.asarray(covered & within & (resample(before, grid, pose, beyond="nearest") > 0.5))
 
 
-def _material(expected: Float32s) -> NDArray[np.bool_]:
-    """The part's outline, through the whole depth, since the views do not tell the depth of a wide light layer."""
-    columns = expected.mean(axis=0)
-    typical = np.median(columns[columns >= min(0.01 * columns.max(), columns.max())])
-    return np.broadcast_to(columns >= min(0.1 * typical, typical), expected.shape)
-
-
 def _share(inspected: NDArray[np.bool_], material: NDArray[np.bool_]) -> float:
     return float(inspected.mean(where=material))
 
@@ -144,7 +138,7 @@ def _wide_differences(
     allowed = tolerance.NOISE_SIGMAS * tolerance.robust_sigma(left[free]) + contrast / 2 * sound
     local = allowed + tolerance.STRAY_SHARE * densest + (0 if spread is None else columns(spread))
     excess = np.where(free, np.abs(left) - local, -1)
-    material = free & _material(expected)[0]
+    material = free & tolerance.outline(expected)
     overall = float(np.median(left[material] / sound[material])) if material.any() else 0.0
     if abs(overall) > contrast:
         more = "more" if overall > 0 else "less"

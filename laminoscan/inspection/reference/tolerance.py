@@ -44,6 +44,18 @@ def densest_per_mm(expected: Float32s, inspected: NDArray[np.bool_]) -> float:
     return float(np.median(values[values >= top * 2 / 3])) if top > 0 else 0.0
 
 
+def outline(expected: Float32s) -> NDArray[np.bool_]:
+    """(y, x): the part, through the whole depth, since the views do not tell the depth of a wide light layer."""
+    columns = expected.mean(axis=0)
+    typical = np.median(columns[columns >= min(0.01 * columns.max(), columns.max())])
+    return np.asarray(columns >= min(0.1 * typical, typical))
+
+
+def outline_at_home(reference: Volume, grid: Grid) -> NDArray[np.bool_]:
+    """That of a reference that was not moved."""
+    return outline(blurred(resample(reference, grid)))
+
+
 def tolerance(
     expected: Float32s, noise: Float32s, spread: Float32s | None, densest: float, contrast: float
 ) -> Float32s:

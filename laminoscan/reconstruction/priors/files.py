@@ -6,6 +6,7 @@ import numpy as np
 
 from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Float32s
+from laminoscan.ground.prepared import prepared
 from laminoscan.volume import Grid, Volume, open_volume, read_volume
 from laminoscan.volume.resample import resample
 
@@ -15,6 +16,7 @@ _LEAST_OVERLAP = 0.5
 _LEAST_SPAN = 0.02
 
 
+@prepared
 def check_prior(path: Path, grid: Grid, what: str) -> None:
     """Refuse a file that is no volume, or that misses the grid. Reads only the header."""
     with open_volume(path) as (_, own):
@@ -28,6 +30,7 @@ def check_prior(path: Path, grid: Grid, what: str) -> None:
         )
 
 
+@prepared
 def read_prior(path: Path, grid: Grid, what: str) -> Volume:
     """The volume on its own grid."""
     check_prior(path, grid, what)

@@ -1,0 +1,77 @@
+"""What one scan leaves prepared must never change the next one's result."""
+
+import pickle
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import trimesh
+
+from laminoscan.ground import prepared
+from laminoscan.pipeline import inspect_scan, make_reference
+from laminoscan.plan import plan_run
+from laminoscan.recipe import load_recipe
+from laminoscan.simulation import write_scan
+from laminoscan.volume import read_volume
+
+
+@pytest.fixture(autouse=True)
+def _keep_fresh_files(monkeypatch):
+    monkeypatch.setattr(prepared, "_SETTLED_S", -1)
+
+
+@pytest.fixture(scope="module")
+def twin_scan(tmp_path_factory, small_loaded, small_solids):
+    """The porous plate again, with other noise."""
+    return write_scan(tmp_path_factory.mktemp("scans") / "twin", small_solids, small_loaded.geometry, seed=2)
+
+
+def recipe_for(kind, folder, small_recipe):
+    text = small_recipe.read_text(encoding="utf-8")
+    if kind == "model":
+        trimesh.creation.box((60, 60, 3)).export(folder / "plate.stl")
+        text = text.replace("thickness_mm = 3.0", 'model = "plate.stl"')
+    if kind == "reference":
+        text = text.replace('"pore"', '"missing-material"') + '[detection]\nmode = "reference"\nreference = "sound.h5"'
+    shutil.copy(small_recipe.with_name("geometry.toml"), folder)
+    (folder / "recipe.toml").write_text(text, encoding="utf-8")
+    return load_recipe(folder / "recipe.toml")
+
+
+@pytest.mark.parametrize("kind", ["plate", "model", "reference"])
+def test_a_scan_after_another_equals_the_scan_alone(
+    tmp_path, monkeypatch, small_recipe, small_scan, sound_scan, twin_scan, kind
+):
+    loaded = recipe_for(kind, tmp_path, small_recipe)
+    if kind == "reference":
+        make_reference(loaded, [sound_scan], tmp_path / "sound.h5")
+    with monkeypatch.context() as patch:
+        patch.setattr("laminoscan.plan.MOST_ROOM_BYTES", 0)
+        alone = inspect_scan(loaded, small_scan, tmp_path)
+        assert prepared.kept_bytes() == 0
+    inspect_scan(loaded, twin_scan, tmp_path)
+    for work in ("projector.frames.frame_for", "reconstruction.priors.files.read_volume", "part.stl._read_corners"):
+        monkeypatch.setattr(f"laminoscan.{work}", lambda *_, work=work: pytest.fail(f"{work} ran again"))
+    after = inspect_scan(pickle.loads(pickle.dumps(loaded)), small_scan, tmp_path)
+    assert alone.report.defects
+    assert after.report.model_dump(exclude={"id", "created"}) == alone.report.model_dump(exclude={"id", "created"})
+    assert np.array_equal(*(read_volume(result.folder / "volume.h5").values for result in (alone, after)))
+
+
+def test_a_replaced_reference_is_read_anew(tmp_path, small_recipe, small_scan, sound_scan, twin_scan):
+    loaded = recipe_for("reference", tmp_path, small_recipe)
+    make_reference(loaded, [twin_scan], tmp_path / "sound.h5")
+    assert inspect_scan(loaded, small_scan, tmp_path).report.defects == ()
+    make_reference(loaded, [sound_scan], tmp_path / "new.h5")
+    shutil.copyfile(tmp_path / "new.h5", tmp_path / "sound.h5")
+    assert [defect.kind for defect in inspect_scan(loaded, small_scan, tmp_path).report.defects] == ["missing-material"]
+
+
+def test_only_memory_that_the_plan_leaves_over_is_kept(small_loaded):
+    plan = plan_run(small_loaded)
+    assert plan.prepared_bytes == prepared.MOST_ROOM_BYTES
+    assert replace(plan, tiles=(object(),)).prepared_bytes == prepared.LEAST_ROOM_BYTES
+    assert prepared.has_room(10_000_000)
+    assert plan_run(small_loaded, plan.memory_bytes).prepared_bytes == prepared.LEAST_ROOM_BYTES
+    assert not prepared.has_room(10_000_000)
