@@ -20,7 +20,7 @@ _LOGO = "recipe.report.logo"
 _SUMMARIES: dict[State, str] = {
     "differs": "a file has changed, and nothing shows that this was meant",
     "unchecked": "a file that a repeat needs cannot be read. If the recipe has moved, say where with --recipe",
-    "edited": "edited or removed since, which is normal: the result does not depend on that",
+    "edited": "edited or removed since, which is normal for a recipe",
 }
 
 

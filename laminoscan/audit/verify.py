@@ -59,6 +59,9 @@ def verify_result(
         return Audit(folder, tuple(checks))
     if scanned.state != "holds":
         return Audit(folder, (*checks, Check("rerun", "unchecked", "it needs the scan as it was inspected")))
+    for place in (folder, scan_path):
+        if out and out.resolve().is_relative_to(place.resolve()):
+            raise InputError(f"{out}: lies in {place}, which an audit must leave as it is. Choose another place.")
     from laminoscan.audit.rerun import rerun
 
     done = rerun(folder, report, seal, scan_path, files.sources, on_progress, out=out, memory_bytes=memory_bytes)

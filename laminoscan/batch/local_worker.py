@@ -35,7 +35,7 @@ async def _work(scheduler: str) -> None:
         scheduler, host=HOST, port=0, nthreads=1, memory_limit=0, dashboard=False, dashboard_address=f"{HOST}:0"
     )
     await worker
-    await worker.finished()
+    await worker.finished()  # type: ignore[no-untyped-call]
     _end()
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from laminoscan.cli.arguments import RecipeArgument
+from laminoscan.cli.arguments import RecipeArgument, SchedulerOption, WorkersOption
 from laminoscan.cli.progress import showing_progress
 from laminoscan.cli.text import say, show
 from laminoscan.errors import InputError
@@ -31,8 +31,11 @@ def study(
     ] = None,
     seed: Annotated[int, typer.Option(help="Decides the pores' places and the noise.")] = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
 ) -> None:
     """Plant pores or solder voids in scans, and measure the smallest that the recipe finds reliably."""
+    from laminoscan.batch.cluster import cluster
     from laminoscan.qualification.study import PAGE_NAME, can_store, run_study
     from laminoscan.qualification.study_page import ANSWERS, caveat, headlines
     from laminoscan.qualification.sweep import Sweep, fastest, run_sweep
@@ -41,7 +44,7 @@ def study(
     loaded = load_recipe(recipe)
     out = out or Path(f"{loaded.path.stem}-{'study' if sweep is None else 'sweep'}")
     if sweep is None:
-        with showing_progress() as on_progress:
+        with cluster(workers, scheduler) as pool, showing_progress() as on_progress:
             result = run_study(
                 loaded,
                 out,
@@ -51,6 +54,7 @@ def study(
                 attenuation_per_mm=attenuation,
                 seed=seed,
                 on_progress=on_progress,
+                workers=pool,
             )
         if not can_store(loaded):
             say("A shipped recipe keeps no study. For reports that quote one, study a copy from `laminoscan new`.")
@@ -64,7 +68,7 @@ def study(
     if scan:
         raise InputError(f"{scan}: a real scan keeps its views, tilt and exposure. Leave out --scan or --sweep.")
     plan = Sweep.parse(sweep)
-    with showing_progress() as on_progress:
+    with cluster(workers, scheduler) as pool, showing_progress() as on_progress:
         studies = run_sweep(
             loaded,
             out,
@@ -74,6 +78,7 @@ def study(
             attenuation_per_mm=attenuation,
             seed=seed,
             on_progress=on_progress,
+            workers=pool,
         )
     best = fastest(studies)
     if as_json:

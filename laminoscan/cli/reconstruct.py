@@ -5,7 +5,14 @@ from typing import Annotated
 
 import typer
 
-from laminoscan.cli.arguments import BackendName, BackendOption, MemoryOption, RecipeArgument
+from laminoscan.cli.arguments import (
+    BackendName,
+    BackendOption,
+    MemoryOption,
+    RecipeArgument,
+    SchedulerOption,
+    WorkersOption,
+)
 from laminoscan.cli.progress import showing_progress
 from laminoscan.cli.text import show
 
@@ -16,18 +23,21 @@ def reconstruct(
     out: Annotated[Path, typer.Option(metavar="FILE.h5", help="The new volume file.")],
     backend: BackendOption = BackendName.AUTO,
     memory: MemoryOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
 ) -> None:
     """Write only a scan's volume, with no inspection."""
     from laminoscan.recipe import load_recipe
 
     loaded = load_recipe(recipe)
 
+    from laminoscan.batch.cluster import cluster
     from laminoscan.pipeline import reconstruct_scan
     from laminoscan.projector.choice import check_backend
 
     check_backend(backend.value)
-    with showing_progress() as on_progress:
+    with cluster(workers, scheduler) as pool, showing_progress() as on_progress:
         written = reconstruct_scan(
-            loaded, scan, out, on_progress=on_progress, backend=backend.value, memory_bytes=memory
+            loaded, scan, out, on_progress=on_progress, backend=backend.value, memory_bytes=memory, workers=pool
         )
     show(str(written))

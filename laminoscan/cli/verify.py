@@ -61,8 +61,6 @@ def verify(
             statuses.append(_failed(path, error, as_json))
     if scan and len(folders) > 1:
         raise InputError("--scan names the scan of one result. Verify each result with its own.")
-    if out and (inside := [path for path in [*folders, scan] if path and out.resolve().is_relative_to(path.resolve())]):
-        raise InputError(f"{out}: lies in {inside[0]}, which an audit must leave as it is. Choose another place.")
     for folder in folders:
         try:
             with showing_progress(folder.name if len(folders) > 1 else "") as on_progress:

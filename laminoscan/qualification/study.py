@@ -4,13 +4,12 @@ import hashlib
 import json
 import math
 import zlib
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
@@ -18,12 +17,14 @@ from laminoscan import __version__
 from laminoscan.errors import InputError
 from laminoscan.ground.atomic import new_file
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
-from laminoscan.pipeline import check, inspect_scan, make_reference
+from laminoscan.ground.workers import Workers, scratch_folder, spread
+from laminoscan.pipeline import check, make_reference
 from laminoscan.qualification.assessment import assess, size_limit_mm
 from laminoscan.qualification.planting import SoundScan, for_simulated_scans
-from laminoscan.qualification.sites import Layout, Outcome, Places, score
+from laminoscan.qualification.sites import Layout, Outcome, Places
 from laminoscan.qualification.specimens import Specimen, specimen_of, with_detection
 from laminoscan.qualification.study_page import study_page
+from laminoscan.qualification.trial import Trial, run_trial
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.recipe.finding import is_shipped
 from laminoscan.recipe.studies import FORMAT, Study, read_study, store_study
@@ -48,6 +49,7 @@ def run_study(
     seed: int = 0,
     store: bool = True,
     on_progress: OnProgress = ignore_progress,
+    workers: Workers | None = None,
 ) -> Study:
     """Write `study.json` and `study.html` to the folder. The same call again resumes after the last finished scan.
 
@@ -68,7 +70,9 @@ def run_study(
     if (out_folder / RESULT_NAME).exists():
         study = read_study(out_folder / RESULT_NAME)
     else:
-        bench = _Bench(loaded, specimen, out_folder, real, photons, specimen.attenuation_per_mm, seed, on_progress)
+        bench = _Bench(
+            loaded, specimen, out_folder, real, photons, specimen.attenuation_per_mm, seed, on_progress, workers
+        )
         study = _conduct(_with_own_files(bench), defects)
         write_text(out_folder / RESULT_NAME, study.to_json())
     if not (out_folder / PAGE_NAME).exists():
@@ -123,53 +127,61 @@ class _Bench:
     attenuation_per_mm: float
     seed: int
     on_progress: OnProgress
+    workers: Workers | None
 
     def random(self, name: str) -> np.random.Generator:
         return np.random.default_rng([self.seed, zlib.crc32(name.encode())])
 
-    def scratch(self) -> TemporaryDirectory[str]:
-        return TemporaryDirectory(prefix=".laminoscan-partial-", dir=self.folder, ignore_cleanup_errors=True)
-
-    def scan_sound(self, path: Path, seed: int, tick: OnProgress) -> Path:
-        solids, geometry = self.specimen.solids, self.loaded.geometry
-        write_scan(path, solids, geometry, photons=self.photons or 0, seed=seed, on_progress=tick)
-        return path
+    def seed_of(self, name: str) -> int:
+        return int(self.random(name).integers(2**32))
 
     def series(self, name: str, stage: str, sites: Places, diameters_mm: Sequence[float]) -> list[Outcome]:
         """Each scan gets small and large pores alike."""
         largest_mm = max(diameters_mm)
-        count, outcomes = math.ceil(len(diameters_mm) / sites.pores_per_scan(largest_mm)), []
+        count, layouts = math.ceil(len(diameters_mm) / sites.pores_per_scan(largest_mm)), {}
         for index in range(count):
-            layout = sites.lay_out(diameters_mm[index::count], largest_mm, self.random(f"{name} sites {index}"))
-            outcomes.append(self.run(f"{name}-{index + 1:04}", layout, Progress(stage, index, count)))
-        self.on_progress(Progress(stage, count, count))
-        return outcomes
+            random = self.random(f"{name} sites {index}")
+            layouts[f"{name}-{index + 1:04}"] = sites.lay_out(diameters_mm[index::count], largest_mm, random)
+        return self.run(stage, layouts)
 
-    def run(self, name: str, layout: Layout, progress: Progress) -> Outcome:
-        """The truth is written down only once the pipeline has judged the scan."""
-        record = self.folder / "scans" / f"{name}.json"
-        if record.exists():
-            with suppress(ValueError):
-                return Outcome.model_validate_json(record.read_bytes())
-            raise InputError(f"{record}: is damaged. Remove it, and run the study again.")
+    def run(self, stage: str, layouts: Mapping[str, Layout]) -> list[Outcome]:
+        """The truth is written down only once the pipeline has judged the scan, and only by this process."""
+        records = {name: self.folder / "scans" / f"{name}.json" for name in layouts}
+        outcomes = {name: _read_outcome(record) for name, record in records.items() if record.exists()}
+        names = [name for name in layouts if name not in outcomes]
 
-        def tick(_: Progress) -> None:
-            self.on_progress(progress)
+        def tick(_: Progress | None = None) -> None:
+            self.on_progress(Progress(stage, len(outcomes), len(layouts)))
 
-        tick(progress)
-        seed = int(self.random(name).integers(2**32))
-        with self.scratch() as scratch:
-            loaded = self.loaded
-            path = self.real.scan.path if self.real else self.scan_sound(Path(scratch, "sound"), seed, tick)
-            if layout.pores:
-                sound, path = self.real or SoundScan(loaded, path), Path(scratch, "part")
-                loaded = sound.plant(path, layout.pores, self.attenuation_per_mm, seed)
-            outcome = score(
-                layout, inspect_scan(loaded, path, Path(scratch, "results"), tick).report, self.specimen.sought
-            )
-        unused = {"joints_passed"} if outcome.joints_passed is None else None
-        write_text(record, outcome.model_dump_json(indent=1, exclude=unused) + "\n")
-        return outcome
+        def keep(name: str, outcome: Outcome) -> None:
+            unused = {"joints_passed"} if outcome.joints_passed is None else None
+            write_text(records[name], outcome.model_dump_json(indent=1, exclude=unused) + "\n")
+            outcomes[name] = outcome
+            tick()
+
+        tick()
+        with scratch_folder(self.folder) as scratch:
+            trials = [self._trial(layouts[name], self.seed_of(name), scratch) for name in names]
+            if self.workers is None:
+                for name, trial in zip(names, trials, strict=True):
+                    keep(name, run_trial(trial, tick))
+            else:
+                with closing(spread(self.workers, run_trial, trials, tick)) as ended:
+                    for index, future in ended:
+                        keep(names[index], future.result())
+        return [outcomes[name] for name in layouts]
+
+    def _trial(self, layout: Layout, seed: int, folder: Path) -> Trial:
+        scan, solids, sought = self.real.scan.path if self.real else None, self.specimen.solids, self.specimen.sought
+        return Trial(
+            self.loaded, scan, solids, self.photons or 0, self.attenuation_per_mm, sought, layout, seed, folder
+        )
+
+
+def _read_outcome(record: Path) -> Outcome:
+    with suppress(ValueError):
+        return Outcome.model_validate_json(record.read_bytes())
+    raise InputError(f"{record}: is damaged. Remove it, and run the study again.")
 
 
 def _with_own_files(bench: _Bench) -> _Bench:
@@ -181,8 +193,9 @@ def _with_own_files(bench: _Bench) -> _Bench:
         bench.on_progress(Progress("Making the reference", 0, 1))
 
     if not (reference := bench.folder / "reference.h5").exists():
-        with bench.scratch() as scratch:
-            sound = bench.scan_sound(Path(scratch, "sound"), int(bench.random("reference").integers(2**32)), tick)
+        with scratch_folder(bench.folder) as scratch:
+            sound, solids, seed = scratch / "sound", bench.specimen.solids, bench.seed_of("reference")
+            write_scan(sound, solids, bench.loaded.geometry, photons=bench.photons or 0, seed=seed, on_progress=tick)
             make_reference(bench.loaded, [sound], reference, tick)
     # As a copy in the study's folder, since a shipped recipe may have no reference.
     copy = replace(bench.loaded, path=bench.folder / bench.loaded.path.name)
@@ -191,7 +204,7 @@ def _with_own_files(bench: _Bench) -> _Bench:
 
 def _conduct(bench: _Bench, defects: int) -> Study:
     loaded, real, sought = bench.loaded, bench.real, bench.specimen.sought
-    sound = bench.run("sound", Layout(), Progress("Inspecting the sound part", 0, 1))
+    sound = bench.run("Inspecting the sound part", {"sound": Layout()})[0]
     if real and not bench.attenuation_per_mm:
         if sound.attenuation_per_mm <= 0:
             raise InputError(f"{real.scan.path}: shows no material to plant pores in. Give a sound part's scan.")

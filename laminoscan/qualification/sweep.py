@@ -9,6 +9,7 @@ from pydantic import ValidationError
 
 from laminoscan.errors import InputError
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
+from laminoscan.ground.workers import Workers
 from laminoscan.qualification.study import run_study
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.recipe.studies import Study
@@ -48,6 +49,7 @@ def run_sweep(
     attenuation_per_mm: float | None = None,
     seed: int = 0,
     on_progress: OnProgress = ignore_progress,
+    workers: Workers | None = None,
 ) -> dict[float, Study]:
     """Each study gets a folder in `out_folder`. None is stored with the recipe, which describes another scan."""
     if sweep.key == "photons" and photons is not None:
@@ -68,6 +70,7 @@ def run_sweep(
             seed=seed,
             store=False,
             on_progress=named,
+            workers=workers,
         )
     return studies
 

@@ -11,7 +11,7 @@ _SAMPLES_A_BLOCK_SIDE = 8
 def block_levels(image: Float32s) -> Float32s:
     """The median in each of up to 16 x 16 blocks, from a bounded sample of pixels. NaN where most were not measured."""
     (down, rows), (across, columns) = (_samples(length) for length in image.shape)
-    blocks = image[np.ix_(rows, columns)].reshape(down, -1, across, len(columns) // across).swapaxes(1, 2)
+    blocks = image.take(rows, 0).take(columns, 1).reshape(down, -1, across, len(columns) // across).swapaxes(1, 2)
     ordered = np.sort(blocks.reshape(down, across, -1))  # NaN comes last
     measured = (~np.isnan(ordered)).sum(axis=-1, keepdims=True)
     medians = np.take_along_axis(ordered, measured // 2, axis=-1)

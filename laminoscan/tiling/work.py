@@ -1,18 +1,24 @@
 """Settle what tiles share, then reconstruct each on its own."""
 
 import math
-from collections.abc import Sequence
+import os
+import secrets
+from collections.abc import Generator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 
+from laminoscan.errors import naming
 from laminoscan.geometry import Geometry
 from laminoscan.geometry.coverage import coverage
 from laminoscan.ground.arrays import Float32s, Views
-from laminoscan.ground.progress import OnProgress, ignore_progress
-from laminoscan.ground.workers import Workers
+from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
+from laminoscan.ground.workers import Workers, scratch_folder, spread
 from laminoscan.part import PartSettings
 from laminoscan.projector.choice import Backend
 from laminoscan.reconstruction.account import Account, Common, Reconstruction
@@ -27,10 +33,11 @@ from laminoscan.tiling.block import Block
 from laminoscan.tiling.layout import Tile
 from laminoscan.tiling.regions import Regions
 from laminoscan.volume import Grid
-from laminoscan.volume.file import new_volume
+from laminoscan.volume.file import new_volume, read_volume, write_volume
 
 _OVERVIEW_VOXELS = 1_000_000
 _OVERVIEW_LEAST_SLICES = 8
+_OVERVIEW_NAME = "overview.h5"
 
 
 @dataclass(frozen=True)
@@ -72,6 +79,30 @@ class Job:
         return replace(done, scan_doubts=views.doubts if isinstance(views, Corrected) else ())
 
 
+class _Fit(NamedTuple):
+    """What the whole's account needs of a tile's."""
+
+    residuals: tuple[float, ...]
+    unexplained: float | None
+
+    @classmethod
+    def of(cls, account: Account | None) -> "_Fit | None":
+        return cls(account.residuals, account.unexplained) if account else None
+
+
+@dataclass(frozen=True)
+class _Order:
+    job: Job  # without its overview, which lies in the scratch folder
+    tile: Tile
+    scratch: Path
+    has_overview: bool
+
+
+_Cores = Generator[tuple[int, Float32s, _Fit | None], None, None]
+# A worker's last scan, by scratch folder. Once its views have been read whole, later tiles read only their regions.
+_opened: dict[Path, Corrected] = {}
+
+
 def whole_volume_setting(settings: ReconstructionSettings) -> str | None:
     """The setting, if any, that works only with the whole volume in memory."""
     if settings.method not in ("sart", "art"):
@@ -90,15 +121,19 @@ def reconstruct_tiles(
     on_progress: OnProgress,
     workers: Workers | None = None,
 ) -> Account:
-    """Write the whole volume to a new file."""
+    """Write the whole volume to a new file. Workers need to see its folder."""
     job, pilot = settle(job, scan, tiles, on_progress)
-    accounts: list[Account] = []
-    with new_volume(path, job.grid) as data:
-        for done, tile in enumerate(tiles):
-            data[tile.core], account = reconstruct_tile(
-                job, tile, _as_step("Reconstructing", done, len(tiles), on_progress), scan
-            )
-            accounts += [account] if account else []
+    fits: dict[int, _Fit] = {}
+    if workers is None:
+        cores = _one_by_one(job, scan, tiles, on_progress)
+    else:
+        cores = _by_workers(job, tiles, path.parent, workers, on_progress)
+    with new_volume(path, job.grid) as data, closing(cores):
+        for index, values, fit in cores:
+            data[tiles[index].core] = values
+            fits |= {index: fit} if fit else {}
+            del values
+    accounts = [fits[index] for index in sorted(fits)]  # so that sums do not depend on who ended first
     # Only a tile with something to release runs the last free iteration.
     longest = max(len(account.residuals) for account in accounts)
     squares = np.mean([np.square(one.residuals) for one in accounts if len(one.residuals) == longest], axis=0)
@@ -108,6 +143,53 @@ def reconstruct_tiles(
         residuals=tuple(np.sqrt(squares).tolist()),
         unexplained=max((account.unexplained for account in accounts if account.unexplained), default=None),
     )
+
+
+def _one_by_one(job: Job, scan: Corrected, tiles: Sequence[Tile], on_progress: OnProgress) -> _Cores:
+    for index, tile in enumerate(tiles):
+        values, account = reconstruct_tile(job, tile, _as_step("Reconstructing", index, len(tiles), on_progress), scan)
+        yield index, values, _Fit.of(account)
+        del values  # before the next tile needs the memory
+
+
+def _by_workers(job: Job, tiles: Sequence[Tile], folder: Path, workers: Workers, on_progress: OnProgress) -> _Cores:
+    """Each core comes back as a scratch file, which lasts only until it has been read."""
+    done = 0
+
+    def tick() -> None:
+        on_progress(Progress("Reconstructing", done, len(tiles)))
+
+    with scratch_folder(folder) as scratch:
+        if job.common.overview:
+            write_volume(scratch / _OVERVIEW_NAME, job.common.overview)
+        light = replace(job, common=replace(job.common, overview=None))
+        orders = [_Order(light, tile, scratch, job.common.overview is not None) for tile in tiles]
+        with closing(spread(workers, _fulfil, orders, tick)) as ended:
+            for index, future in ended:
+                with naming(job.scan_path):
+                    name, fit = future.result()
+                yield index, np.load(scratch / name), fit
+                (scratch / name).unlink()
+                done += 1
+        tick()
+
+
+def _fulfil(order: _Order) -> tuple[str, _Fit | None]:
+    """On a worker. Each try has a file of its own, and only a whole one is ever named."""
+    job = order.job
+    if order.has_overview:
+        job = replace(job, common=replace(job.common, overview=read_volume(order.scratch / _OVERVIEW_NAME)))
+    if order.scratch not in _opened:
+        _opened.clear()
+        _opened[order.scratch] = job.open()
+    values, account = reconstruct_tile(job, order.tile, scan=_opened[order.scratch])
+    name = f"{secrets.token_hex(8)}.npy"
+    with (order.scratch / name).open("xb") as file:
+        # NumPy's own way into a real file loses the errno of a full disk.
+        np.save(SimpleNamespace(write=file.write), values)
+        file.flush()
+        os.fsync(file.fileno())
+    return name, _Fit.of(account)
 
 
 def settle(job: Job, scan: Corrected, tiles: Sequence[Tile], on_progress: OnProgress) -> tuple[Job, Account]:

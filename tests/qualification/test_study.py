@@ -13,7 +13,7 @@ from laminoscan.errors import Cancelled, InputError
 from laminoscan.inspection.findings import Defect
 from laminoscan.part.slab import Slab
 from laminoscan.pipeline import inspect_scan
-from laminoscan.qualification import study as studying
+from laminoscan.qualification import trial as trying
 from laminoscan.qualification.assessment import assess, size_limit_mm
 from laminoscan.qualification.planting import SoundScan, plate
 from laminoscan.qualification.sites import Layout, Sites, score
@@ -66,9 +66,9 @@ def runs(monkeypatch):
         seen.append(path)
         return SimpleNamespace(report=report_of([indication(p.centre_mm, p.diameter_mm + 0.01) for p in found]))
 
-    monkeypatch.setattr(studying, "write_scan", lambda *_, **__: None)
-    monkeypatch.setattr(studying, "SoundScan", Sound)
-    monkeypatch.setattr(studying, "inspect_scan", inspect)
+    monkeypatch.setattr(trying, "write_scan", lambda *_, **__: None)
+    monkeypatch.setattr(trying, "SoundScan", Sound)
+    monkeypatch.setattr(trying, "inspect_scan", inspect)
     return seen
 
 

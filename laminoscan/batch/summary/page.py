@@ -50,6 +50,7 @@ def summary_page(outcomes: Sequence[Outcome], folder: Path) -> str:
     inspected = sorted(filter(has_verdict, outcomes), key=lambda outcome: outcome.scanned or outcome.time)
     rows = [_row(outcome, "", folder) for outcome in outcomes if not has_verdict(outcome)]
     rows += [_row(outcome, str(number), folder) for number, outcome in enumerate(inspected, 1)]
+    rows.sort(key=lambda row: [*_NEEDS, "accept"].index(row.verdict))
     counts = Counter(row.verdict for row in rows)
     waiting = len(rows) - counts["accept"]
     times = [outcome.scanned or outcome.time for outcome in inspected]

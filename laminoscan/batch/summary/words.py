@@ -9,7 +9,7 @@ NOT_INSPECTED = "not inspected"
 _WITHOUT_REASON = {
     "bad-input": "Its input is at fault.",
     "fault": "A fault in laminoscan stopped it.",
-    "stalled": "Its files never came to an end.",
+    "stalled": "Its files never all arrived.",
     "stopped": "The run was stopped before its turn.",
 }
 

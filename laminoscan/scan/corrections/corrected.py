@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from laminoscan.geometry import Geometry
 from laminoscan.ground.arrays import Float32s, Floats
+from laminoscan.ground.prepared import has_room
 from laminoscan.ground.threads import in_threads
 from laminoscan.part import PartSettings
 from laminoscan.part.slab import Slab
@@ -59,6 +60,9 @@ class Corrected:
         self._scan, self._settings, self._binning = scan, settings, binning
         self._geometry, self._grid, self._slab = geometry, grid, Slab.of(part)
         self._found: dict[int, _Found] = {}
+        # A run reads most views two or three times, so those of a small scan are kept.
+        self._keeps = has_room(4 * len(scan) * math.prod(geometry.detector_shape) // binning**2)
+        self._kept: dict[int, Float32s] = {}
         self._range = scan._flat_field.measurable_range()
         self._pattern: Pattern | None = None
         self._steady: Steady | None = None
@@ -72,6 +76,13 @@ class Corrected:
 
     def __getitem__(self, index: int) -> Float32s:
         index = range(len(self))[index]
+        if not self._keeps:
+            return self._read(index)
+        if index not in self._kept:
+            self._kept[index] = self._read(index)
+        return self._kept[index].copy()
+
+    def _read(self, index: int) -> Float32s:
         image, filled, zingers, clipped, patches = self._mended(self._scan[index], _WHOLE)
         if index not in self._found:
             drift = self._steady.drift(index, _levels(image)) if self._steady and self._settings.drift else 0.0
