@@ -1,0 +1,163 @@
+"""What a watcher has done and is doing, kept beside its results: one small file a scan, each replaced whole."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Literal
+
+from laminoscan.batch.outcome import Outcome
+from laminoscan.errors import InputError
+from laminoscan.ground.atomic import new_file
+from laminoscan.inspection.findings import Finding
+from laminoscan.report.model import storable
+
+FOLDER = ".laminoscan-watch"
+_LOCK_S = 1.0  # `watcher_state` holds a free lock for a moment
+
+
+class Call(Finding):
+    """A command that is owed."""
+
+    outcome: Outcome
+    tries: int = 0
+
+
+class Record(Finding):
+    format: Literal[1] = 1
+    scan: str  # the absolute path
+    stamp: str = ""  # of its files at the last outcome
+    outcome: Outcome | None = None  # the last one, without its defects
+    report_ids: tuple[str, ...] = ()  # of all its results
+    flats: int = 0
+    darks: int = 0
+    attempts: int = 0  # begun and never ended
+    calls: tuple[Call, ...] = ()
+
+
+class Waiting(Finding):
+    name: str
+    why: str
+
+
+class WatcherState(Finding):
+    format: Literal[1] = 1
+    folder: str  # the watched one
+    recipe: str  # its name
+    alive: bool = False  # if not, the rest is how the last watcher left it
+    waiting: tuple[Waiting, ...] = ()  # oldest first
+    inspecting: tuple[str, ...] = ()  # names; several only with workers
+    problems: tuple[str, ...] = ()  # that hold up every scan: a lost share, a full disk
+
+
+def unresolved(out_folder: Path) -> list[Outcome]:
+    """Scans whose last outcome is a stall or a failure, oldest first. A damaged record counts as one."""
+    outcomes = []
+    for path, record in _records(out_folder):
+        if record is None:
+            problem = storable(f"{path}: is damaged, so a scan may lack a result. Compare the folders, and delete it.")
+            outcomes.append(Outcome(name=path.name, scan=storable(path), status="bad-input", reasons=(problem,)))
+        elif record.outcome and not record.outcome.inspected:
+            outcomes.append(record.outcome)
+    return sorted(outcomes, key=lambda outcome: outcome.time)
+
+
+def watcher_state(out_folder: Path) -> WatcherState | None:
+    """None if no watcher has written here. Cheap enough to ask every second."""
+    from filelock import FileLock, Timeout
+
+    try:
+        state = WatcherState.model_validate_json((out_folder / FOLDER / "state.json").read_bytes())
+    except (OSError, ValueError):
+        return None
+    try:
+        with FileLock(out_folder / FOLDER / "lock", blocking=False):
+            alive = False
+    except Timeout:
+        alive = True
+    except (OSError, NotImplementedError):  # a reader who may not write there cannot tell
+        alive = False
+    return state.model_copy(update={"alive": alive, "inspecting": state.inspecting if alive else ()})
+
+
+class Journal:
+    """The writing side, for the one watcher that holds the lock."""
+
+    def __init__(self, out_folder: Path) -> None:
+        self._folder = out_folder / FOLDER
+        self._records = {record.scan: record for _, record in _records(out_folder) if record}
+        self._unsaved: dict[Path, Finding] = {}
+        self._state: WatcherState | None = None
+
+    def __iter__(self) -> Iterator[Record]:
+        return iter(list(self._records.values()))
+
+    def __getitem__(self, scan: Path | str) -> Record:
+        return self._records.get(key := storable(scan)) or Record(scan=key)
+
+    def update(self, scan: Path | str, **changes: object) -> None:
+        record = self[scan].model_copy(update=changes)
+        self._records[record.scan] = record
+        name = hashlib.sha256(record.scan.encode("utf-8")).hexdigest()[:24]
+        self._unsaved[self._folder / "scans" / f"{name}.json"] = record
+
+    def describe(self, state: WatcherState) -> None:
+        if state != self._state:
+            self._state = self._unsaved[self._folder / "state.json"] = state
+
+    def save(self) -> None:
+        """What a full disk keeps out stays here, for the next call."""
+        for path, content in list(self._unsaved.items()):
+            _replace(path, content.model_dump_json(indent=1))
+            del self._unsaved[path]
+
+
+@contextmanager
+def open_journal(out_folder: Path) -> Iterator[Journal]:
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(out_folder / FOLDER / "lock", timeout=_LOCK_S)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{out_folder}: another watcher writes there. Stop it, or choose another --out.") from None
+    except (OSError, NotImplementedError) as error:
+        raise InputError(f"{lock.lock_file}: cannot be locked ({error}). Choose another --out.") from None
+    try:
+        for leftover in (out_folder / FOLDER).rglob(".laminoscan-partial-*"):
+            with suppress(OSError):
+                leftover.unlink()
+        yield Journal(out_folder)
+    finally:
+        lock.release()
+
+
+def _records(out_folder: Path) -> Iterator[tuple[Path, Record | None]]:
+    folder = out_folder / FOLDER / "scans"
+    try:
+        paths = sorted(path for path in folder.iterdir() if path.suffix == ".json" and path.name[0] != ".")
+    except (FileNotFoundError, NotADirectoryError):
+        return
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be listed ({error.strerror}). Check the right to read it.") from None
+    for path in paths:
+        table = record = None
+        with suppress(OSError, ValueError, RecursionError):
+            table = json.loads(path.read_bytes())
+            record = Record.model_validate(table)
+        if isinstance(table, dict) and isinstance(table.get("format"), int) and table["format"] > 1:
+            raise InputError(f"{path}: was written by a later laminoscan. Install that one, or use another folder.")
+        yield path, record
+
+
+def _replace(path: Path, text: str) -> None:
+    staged = path.with_name(f".laminoscan-partial-{path.name}")
+    try:
+        staged.unlink(missing_ok=True)
+        with new_file(staged) as temporary:
+            temporary.write_text(text + "\n", encoding="utf-8")
+        os.replace(staged, path)  # noqa: PTH105
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror}). Check the disk.") from None
