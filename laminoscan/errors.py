@@ -1,16 +1,50 @@
-"""The exceptions that a caller is meant to catch."""
+"""The exceptions that a caller is meant to catch, and what any failure tells the user."""
 
+import os
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from laminoscan import __version__
 
 
 class InputError(ValueError):
     """A file or setting that the user must mend. The message names the file, the cause and the cure."""
 
 
+class OutputError(InputError):
+    """The place for the result cannot be written to. The scan and the recipe are not at fault."""
+
+
 class Cancelled(Exception):
     """Raise this from a progress callback to stop a run; no result is written."""
+
+
+def is_our_fault(error: BaseException) -> bool:
+    """Anything else, the user can mend."""
+    return not (isinstance(error, InputError | MemoryError) or (isinstance(error, OSError) and error.strerror))
+
+
+def cause_of(error: BaseException) -> str:
+    """What to tell the user."""
+    if is_our_fault(error):
+        cause = str(error).strip().partition("\n")[0][:200]
+        return (
+            f"A fault in laminoscan {__version__} stopped the work ({type(error).__name__}: {cause}).\n"
+            "Please report it, with what the same command prints when LAMINOSCAN_DEBUG=1 is set."
+        )
+    if isinstance(error, MemoryError):
+        return "The memory ran out. Close other programs, or use a smaller volume or a larger voxel_mm."
+    if isinstance(error, OSError):
+        where = f"{error.filename}: " if error.filename else ""
+        return f"{where}{error.strerror}. Check the path, the free space and the right to use it."
+    return str(error)
+
+
+def print_traceback_if_debugging(error: BaseException) -> None:
+    if os.environ.get("LAMINOSCAN_DEBUG") == "1":
+        traceback.print_exception(error)
 
 
 @contextmanager

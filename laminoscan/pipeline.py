@@ -10,10 +10,13 @@ from laminoscan.errors import InputError, naming
 from laminoscan.geometry.file import trajectory_table
 from laminoscan.ground.arrays import Views
 from laminoscan.ground.atomic import new_file, new_folder
+from laminoscan.ground.memory import memory_budget
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
+from laminoscan.ground.workers import Workers
 from laminoscan.plan import Plan, check_disk, check_reference, plan_run
 from laminoscan.projector.choice import Backend
 from laminoscan.recipe import LoadedRecipe
+from laminoscan.recipe.inputs import ScanFiles
 from laminoscan.reconstruction.account import Account
 from laminoscan.scan.corrections.corrected import Corrected
 from laminoscan.scan.shaping import as_used
@@ -35,6 +38,7 @@ Found = TypeVar("Found")
 class Result:
     folder: Path
     report: "Report"
+    is_new: bool = True  # False if another process had published the same first
 
 
 def check(
@@ -65,14 +69,16 @@ def reconstruct_scan(
     *,
     backend: Backend = "auto",
     memory_bytes: int | None = None,
+    workers: Workers | None = None,
 ) -> Path:
     """Write the scan's volume to a new file, in tiles if it needs more than `memory_bytes`."""
     loaded = loaded.for_scan(scan_path)
-    plan, job = plan_run(loaded, memory_bytes), _job(loaded, scan_path, backend)
-    scan = job.open()
+    plan, job = _plan(loaded, memory_bytes, workers), _job(loaded, scan_path, backend)
+    files, scan = ScanFiles.of(loaded, scan_path), job.open()
     with new_file(out_file) as temporary:
         check_disk(job.grid, out_file.parent)
-        _write_volume(job, scan, plan, temporary, on_progress)
+        _write_volume(job, scan, plan, temporary, on_progress, workers)
+        files.check_unchanged()
     return out_file
 
 
@@ -144,24 +150,32 @@ def inspect_scan(
     backend: Backend = "auto",
     memory_bytes: int | None = None,
     heading: "Heading | None" = None,
+    workers: Workers | None = None,
+    tiles: Sequence[Tile] | None = None,
+    serves: Callable[[Path], bool] = lambda _: False,
 ) -> Result:
-    """Judge a scan, in tiles if it needs more than `memory_bytes`, and write its result to a new folder."""
+    """Judge a scan, in tiles if it needs more than `memory_bytes`, and write its result to a new folder.
+
+    `tiles` replace the plan's. A result in `out_folder` that `serves` as well by the end is returned in its place.
+    """
     from laminoscan.calibration.screening import screen
     from laminoscan.inspection.conclusion import conclude
     from laminoscan.inspection.evidence import Subject
     from laminoscan.recipe.studies import quote
-    from laminoscan.report.model import make_report
+    from laminoscan.report.model import make_report, read_report
     from laminoscan.report.pictures import StoredVolume
+    from laminoscan.report.seal import write_seal
     from laminoscan.report.write import VOLUME_NAME, write_reports
 
     loaded = loaded.for_scan(scan_path)
-    plan, job = plan_run(loaded, memory_bytes), replace(_job(loaded, scan_path, backend), for_inspection=True)
+    plan, job = _plan(loaded, memory_bytes, workers), replace(_job(loaded, scan_path, backend), for_inspection=True)
+    plan = plan if tiles is None else replace(plan, tiles=tuple(tiles))
     check_reference(loaded)
-    recipe, scan = loaded.recipe, job.open()
-    with new_folder(out_folder, scan.name) as folder:
+    recipe, files, scan = loaded.recipe, ScanFiles.of(loaded, scan_path), job.open()
+    with new_folder(out_folder, scan.name, serves) as folder:
         check_disk(job.grid, out_folder)
         path = folder.temporary / VOLUME_NAME
-        done, volume = _write_volume(job, scan, plan, path, on_progress)
+        done, volume = _write_volume(job, scan, plan, path, on_progress, workers)
         subject = Subject(scan, job.binned_geometry, job.grid, done.shape, recipe.detection, on_progress)
         evidence, notes = _evidence(subject, job, plan, volume or path)
         del volume
@@ -184,7 +198,8 @@ def inspect_scan(
             grid=loaded.grid,
             scan_name=scan.name,
             scan_path=scan.path,
-            scan_files=scan.files,
+            scan_files=(*scan.files, *files.of_geometry),
+            scan_stamp=files.stamp,
             scan_notes=loaded.notes + scan.notes + done.notes + notes,
             heading=heading,
             backend=done.backend,
@@ -195,7 +210,17 @@ def inspect_scan(
         )
         with open_volume(path) as stored:
             write_reports(folder.temporary, report, StoredVolume(*stored), on_progress)
-    return Result(folder.final, report)
+        write_seal(folder.temporary, loaded, tiles=plan.tiles)
+        files.check_unchanged()
+        loaded.check_unchanged()
+    return Result(folder.final, report if folder.is_ours else read_report(folder.final), folder.is_ours)
+
+
+def _plan(loaded: LoadedRecipe, memory_bytes: int | None, workers: Workers | None) -> Plan:
+    """A tile must fit on a worker, and here, where it is examined."""
+    if workers and workers.memory_bytes:
+        memory_bytes = min(memory_budget(memory_bytes), workers.memory_bytes)
+    return plan_run(loaded, memory_bytes)
 
 
 def _job(loaded: LoadedRecipe, scan_path: Path, backend: Backend = "auto") -> Job:
@@ -204,11 +229,11 @@ def _job(loaded: LoadedRecipe, scan_path: Path, backend: Backend = "auto") -> Jo
 
 
 def _write_volume(
-    job: Job, scan: Corrected, plan: Plan, path: Path, on_progress: OnProgress
+    job: Job, scan: Corrected, plan: Plan, path: Path, on_progress: OnProgress, workers: Workers | None
 ) -> tuple[Account, Volume | None]:
     """A volume that fits in memory is returned as well."""
     if plan.tiles:
-        return reconstruct_tiles(job, scan, plan.tiles, path, on_progress), None
+        return reconstruct_tiles(job, scan, plan.tiles, path, on_progress, workers), None
     done = job.reconstruct(scan, job.binned_geometry, job.grid, on_progress)
     write_volume(path, done.volume)
     return done.account, done.volume

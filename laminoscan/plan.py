@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from laminoscan.errors import InputError, naming
+from laminoscan.errors import InputError, OutputError, naming
 from laminoscan.geometry import Geometry
 from laminoscan.geometry.coverage import coverage
 from laminoscan.ground.library import shipped_recipes
@@ -179,10 +179,10 @@ def check_reference(loaded: LoadedRecipe) -> None:
 
 
 def check_disk(grid: Grid, folder: Path, volumes: int = 1) -> None:
-    """Raise `InputError` if a file of so many volumes cannot fit in a folder that exists."""
+    """Raise `OutputError` if a file of so many volumes cannot fit in a folder that exists."""
     need_bytes, free_bytes = 4 * volumes * grid.voxel_count, shutil.disk_usage(folder).free
     if need_bytes > free_bytes:
-        raise InputError(
+        raise OutputError(
             f"{folder}: {_named(grid)} takes {bytes_text(need_bytes)}, and the disk has {bytes_text(free_bytes)} free. "
             "Make room, write to another disk, or use a larger voxel_mm."
         )

@@ -23,6 +23,8 @@ from laminoscan.cli import (
     revisions,
     run,
     simulate,
+    summary,
+    verify,
 )
 from laminoscan.cli.status import Status, explain
 from laminoscan.cli.text import say, show, tolerate_any_character
@@ -42,12 +44,14 @@ for command in (
     calibrate.calibrate,
     reference.reference,
     run.run,
+    summary.summary,
     reconstruct.reconstruct,
     compare.compare,
     simulate.simulate,
     deciding.decide,
     deciding.sign,
     deciding.export,
+    verify.verify,
     doctor.doctor,
 ):
     app.command()(command)

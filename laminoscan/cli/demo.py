@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
+from laminoscan.cli.outcomes import show_outcome
 from laminoscan.cli.progress import showing_progress
-from laminoscan.cli.run import show_result
 from laminoscan.cli.text import say
 
 
@@ -35,10 +35,11 @@ def demo(
     The folder keeps the recipe, the scan and the results, to try the other commands on. The exit status is 0
     whatever the verdict.
     """
+    from laminoscan.batch.outcome import outcome_of
     from laminoscan.demo import free_folder, run_demo
 
     folder = out or free_folder(Path())
     say(f"Simulating {_SUBJECTS[mode]} in {folder}")
     with showing_progress() as on_progress:
         result = run_demo(folder, on_progress, mode=mode.value)
-    show_result(result.folder.name, result)
+    show_outcome(outcome_of(result.report, result.folder, result.folder.name))

@@ -3,29 +3,48 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from laminoscan.cli.arguments import BackendName, BackendOption, MemoryOption, RecipeArgument
+from laminoscan.cli.arguments import (
+    BackendName,
+    BackendOption,
+    MemoryOption,
+    RecipeArgument,
+    SchedulerOption,
+    WorkersOption,
+)
+from laminoscan.cli.outcomes import show_event, show_outcome
 from laminoscan.cli.progress import showing_progress
-from laminoscan.cli.status import Status, explain, gravest
-from laminoscan.cli.text import show
+from laminoscan.cli.status import Status, explain, gravest, status_of
+from laminoscan.cli.text import say, show
 from laminoscan.errors import InputError
 
 if TYPE_CHECKING:
-    from laminoscan.pipeline import Result
+    from laminoscan.batch.outcome import Outcome
+    from laminoscan.batch.scan_list import Row
 
-_MOST_REASONS = 10
+_LIST_SUFFIXES = (".csv", ".tsv")
 
 
 def run(
     recipe: RecipeArgument,
-    scans: Annotated[list[Path], typer.Argument(metavar="SCAN", help="One or more scan folders.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Gets a folder of results for each scan.")],
+    scans: Annotated[
+        list[Path] | None, typer.Argument(metavar="SCAN", help="Scans, or CSV lists of scans.", show_default=False)
+    ] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Skip scans that have a result for the same files and recipe revision.")
+    ] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print a line of JSON for each scan.")] = False,
     backend: BackendOption = BackendName.AUTO,
     memory: MemoryOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
     serial: Annotated[
         list[str] | None, typer.Option(metavar="TEXT", help="The part's serial number; give one for each scan.")
     ] = None,
@@ -35,67 +54,98 @@ def run(
 ) -> None:
     """Inspect scans, and write verdicts and reports.
 
-    A bad scan does not stop the others. The exit status is the first that occurs of 1 (a fault in laminoscan),
-    2 (bad input), 3 (reject), 4 (review) and 0 (accept).
+    A list has the columns scan, serial and recipe; if it names every recipe, RECIPE may be left out. Several scans end
+    with a summary, and a bad one does not stop the others. The exit status is the first that occurs of 1 (a fault in
+    laminoscan), 2 (bad input), 3 (reject), 4 (review) and 0 (accept).
     """
     from laminoscan.recipe import load_recipe
-    from laminoscan.workspace.labels import heading_from
+    from laminoscan.report.heading import heading_from
 
-    if serial and len(serial) != len(scans):
-        raise InputError(
-            f"The counts of scans ({len(scans)}) and of serial numbers ({len(serial)}) differ. "
-            "Give --serial once for each scan, in the same order."
-        )
-    shared = {"operator": operator, "order": order, "customer": customer}
-    headings = [heading_from(shared | {"serial": number}) for number in serial or [""] * len(scans)]
-    loaded = load_recipe(recipe)
+    has_recipe = not _is_list(Path(recipe))
+    given = [*([] if has_recipe else [Path(recipe)]), *(scans or [])]
+    rows = _rows(given, serial or [])
+    labels = {"operator": operator, "order": order, "customer": customer}
+    for number in serial or [""]:
+        heading_from(labels | {"serial": number})
+    usual = load_recipe(recipe) if has_recipe else None
 
     from laminoscan import pipeline
+    from laminoscan.batch.cluster import cluster
+    from laminoscan.batch.planning import plan_batch
+    from laminoscan.batch.running import run_batch, stopped
+    from laminoscan.ground.atomic import check_writable
     from laminoscan.projector.choice import check_backend
-    from laminoscan.scan import scan_name
     from laminoscan.workspace.history import remember_output
 
-    check_backend(backend.value)
-    several = len(scans) > 1
-    if several and not loaded.needs_scan:
-        pipeline.check(loaded, memory_bytes=memory)  # so that a bad recipe is named once, and not for each scan
+    if scheduler is None:
+        check_backend(backend.value)
+    is_batch = len(rows) > 1 or _is_list(given[0])
+    # So that what is wrong for every scan is named once.
+    if is_batch and usual and not usual.needs_scan and scheduler is None and not all(row.recipe for row in rows):
+        pipeline.check(usual, memory_bytes=memory)
+    if is_batch:
+        check_writable(out)
+    planned = plan_batch(
+        rows, usual, labels, out, resume=resume, backend=backend.value, memory_bytes=memory, warn=_warn
+    )
     remember_output(out)
-    statuses = []
-    for scan, heading in zip(scans, headings, strict=True):
-        name = scan_name(scan)
+    ended: dict[int, Outcome] = {}
+    with cluster(workers, scheduler, out) as pool:
         try:
-            with showing_progress(name if several else "") as on_progress:
-                result = pipeline.inspect_scan(
-                    loaded, scan, out, on_progress, backend=backend.value, memory_bytes=memory, heading=heading
-                )
-        except Exception as error:
-            statuses.append(explain(error))
-            if several:
-                show(f"{name}: NOT INSPECTED")
-        else:
-            statuses.append(Status[result.report.verdict.upper()])
-            show_result(name, result)
-    if several:
-        show(_tally(statuses))
-    raise typer.Exit(int(gravest(statuses)))
+            with closing(run_batch(planned, pool, showing_progress)) as outcomes:
+                for place, outcome in outcomes:
+                    ended[place] = outcome
+                    show_outcome(outcome, as_json, among_others=is_batch)
+        finally:
+            whole = [ended.get(place) or stopped(item) for place, item in enumerate(planned)]
+            summed_up = _sum_up(whole, out, as_json) if is_batch else Status.ACCEPT
+    raise typer.Exit(int(gravest({status_of(whole), summed_up})))
 
 
-def show_result(name: str, result: Result) -> None:
-    report = result.report
-    defects = len(report.defects)
-    reasons = list(report.reasons[:_MOST_REASONS])
-    if len(report.reasons) > _MOST_REASONS:
-        reasons.append(f"and {len(report.reasons) - _MOST_REASONS} more in the report")
-    show(
-        f"{name}: {report.verdict.upper()} ({defects or 'no'} defect{'' if defects == 1 else 's'})",
-        *(f"  {reason}" for reason in reasons),
-        f"  Report: {(result.folder / 'report.html').absolute()}",
-    )
+def _is_list(path: Path) -> bool:
+    return path.suffix.lower() in _LIST_SUFFIXES and not path.is_dir()
 
 
-def _tally(statuses: list[Status]) -> str:
-    counts = Counter(statuses)
-    return (
-        f"{len(statuses)} scans: {counts[Status.ACCEPT]} accepted, {counts[Status.REJECT]} rejected, "
-        f"{counts[Status.REVIEW]} to review, {counts[Status.BAD_INPUT] + counts[Status.FAULT]} not inspected"
-    )
+def _warn(text: str) -> None:
+    say(f"Warning: {text}")
+
+
+def _rows(given: Sequence[Path], serials: Sequence[str]) -> list[Row]:
+    from laminoscan.batch.scan_list import Row, read_scan_list
+
+    if not given:
+        raise InputError("No scan is given. Name scans, or a CSV list of them, after the recipe.")
+    if serials and any(map(_is_list, given)):
+        raise InputError('--serial cannot number the scans of a list. Give the list a column "serial".')
+    if serials and len(serials) != len(given):
+        raise InputError(
+            f"The counts of scans ({len(given)}) and of serial numbers ({len(serials)}) differ. "
+            "Give --serial once for each scan, in the same order."
+        )
+    warnings = [f"--serial {text} is given {count} times." for text, count in Counter(serials).items() if count > 1]
+    rows: list[Row] = []
+    for path, serial in zip(given, serials or [""] * len(given), strict=True):
+        listed, notes = read_scan_list(path) if _is_list(path) else ([Row(0, path, None, {"serial": serial})], ())
+        rows += listed
+        warnings += notes
+    for text in warnings:
+        _warn(text)
+    return rows
+
+
+def _sum_up(outcomes: Sequence[Outcome], out: Path, as_json: bool) -> Status:
+    """The table is printed even if the files cannot be written."""
+    from laminoscan.batch.summary import summary_lines, write_summary
+
+    files, status = [], Status.ACCEPT
+    try:
+        files = [path.absolute() for path in write_summary(outcomes, out)]
+        say(*(f"Wrote {path}" for path in files))
+    except Exception as error:
+        status = explain(error)
+    if as_json:
+        counts = Counter(outcome.status for outcome in outcomes)
+        show_event("summary", scans=len(outcomes), statuses=counts, files=list(map(str, files)))
+    else:
+        show("", *summary_lines(outcomes))
+    return status

@@ -2,17 +2,17 @@
 
 import errno
 import os
-import secrets
 import shutil
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import count
 from pathlib import Path
 
-from laminoscan.errors import InputError
+from laminoscan.errors import InputError, OutputError
+from laminoscan.ground.unfinished import hidden_name, sweep
 
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 # On Windows a virus scanner or the indexer holds fresh files open for a moment, and that blocks a rename.
@@ -23,18 +23,17 @@ _RETRY_PAUSES_S = (0.05, 0.2, 0.5, 1.0, 2.0) if sys.platform == "win32" else ()
 class NewFolder:
     temporary: Path  # write here
     final: Path = field(init=False)  # set when the block has ended well
+    is_ours: bool = True  # False if `final` was there already, and what was written here is dropped
 
 
 @contextmanager
 def new_file(path: Path) -> Iterator[Path]:
     """Yield a hidden path with the same suffix, not yet made. What is written there becomes `path` on success."""
-    temporary = path.parent / f"{_hidden_name()}{path.suffix}"
+    temporary = path.parent / f"{hidden_name()}{path.suffix}"
     with _blame_the_place(path):
         if _is_taken(path):
             raise InputError(f"{path}: already exists, and is never overwritten. Choose another name, or move it away.")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        temporary.touch(exist_ok=False)
-        temporary.unlink()
+        check_writable(path.parent, blamed=path)
     try:
         with _blame_the_disk(path, temporary):
             yield temporary
@@ -44,19 +43,24 @@ def new_file(path: Path) -> Iterator[Path]:
                 _publish_file(temporary, path)
             except FileExistsError:
                 raise InputError(f"{path}: another program wrote it meanwhile. Choose another name.") from None
+            _flush_names(path.parent)
     finally:
         with suppress(OSError):
             temporary.unlink()
 
 
 @contextmanager
-def new_folder(parent: Path, name: str) -> Iterator[NewFolder]:
-    """Yield a hidden folder in `parent`. On success it becomes `name`, or the first free of `name-2`, `name-3`..."""
+def new_folder(parent: Path, name: str, serves: Callable[[Path], bool] = lambda _: False) -> Iterator[NewFolder]:
+    """Yield a hidden folder in `parent`. On success it becomes `name`, or the first free of `name-2`, `name-3`...
+
+    If a folder on that way `serves` as well as ours, ours is dropped. Racing writers try the names in the same order,
+    so exactly one of them publishes, with no lock that a share could fail to honour.
+    """
     if name in ("", "..") or Path(name).name != name:
         raise InputError(f"{name!r} cannot name a folder in {parent}. Use a plain name, with no path in it.")
-    folder = NewFolder(parent / _hidden_name())
+    folder = NewFolder(parent / hidden_name())
     with _blame_the_place(parent):
-        parent.mkdir(parents=True, exist_ok=True)
+        check_writable(parent)
         _is_taken(parent / name)  # raises for a name that this file system cannot hold
         folder.temporary.mkdir()  # not mkdtemp, whose 0700 would lock colleagues out of the result
     try:
@@ -66,13 +70,20 @@ def new_folder(parent: Path, name: str) -> Iterator[NewFolder]:
             for path in folder.temporary.rglob("*"):
                 if path.is_file():
                     _flush(path)
-            folder.final = _publish_folder(folder.temporary, name)
+            _flush_names(folder.temporary)
+            folder.final, folder.is_ours = _publish_folder(folder.temporary, name, serves)
+            _flush_names(parent)
     finally:
         shutil.rmtree(folder.temporary, ignore_errors=True)
 
 
-def _hidden_name() -> str:
-    return f".laminoscan-partial-{secrets.token_hex(6)}"
+def check_writable(folder: Path, blamed: Path | None = None) -> None:
+    """Make the folder, clear away what killed processes left there, and raise `OutputError` if it takes no file."""
+    with _blame_the_place(blamed or folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        sweep(folder)
+        (probe := folder / hidden_name()).touch(exist_ok=False)
+        probe.unlink()
 
 
 def _is_taken(path: Path) -> bool:
@@ -91,6 +102,16 @@ def _flush(path: Path) -> None:
         except OSError as error:
             if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some shares cannot
                 raise
+
+
+def _flush_names(folder: Path) -> None:
+    """Without this, a power cut can undo a rename that was already announced. Windows opens no folders."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _rename(source: Path, target: Path) -> None:
@@ -120,7 +141,7 @@ def _publish_file(temporary: Path, path: Path) -> None:
             raise
 
 
-def _publish_folder(temporary: Path, name: str) -> Path:
+def _publish_folder(temporary: Path, name: str, serves: Callable[[Path], bool]) -> tuple[Path, bool]:
     """No system renames onto a folder that holds anything, so the loser of a race takes the next number."""
     numbers = count(2)
     final = temporary.parent / name
@@ -132,18 +153,20 @@ def _publish_folder(temporary: Path, name: str) -> Path:
                 if not _is_taken(final):
                     raise
             else:
-                return final
+                return final, True
+        if serves(final):
+            return final, False
         final = temporary.parent / f"{name}-{next(numbers)}"
 
 
-def _cannot_write(place: Path, error: OSError) -> InputError:
+def _cannot_write(place: Path, error: OSError) -> OutputError:
     if error.errno in _NO_ROOM:
         cause, cure = "the disk has no room for the result", "Free some space, or write to another disk"
     elif isinstance(error, FileExistsError | NotADirectoryError):
         cause, cure = "a file stands where a folder is needed", "Choose another place"
     else:
         cause, cure = os.strerror(error.errno) if error.errno else str(error), "Choose a place that you may write to"
-    return InputError(f"{place}: cannot write there: {cause}. {cure}.")
+    return OutputError(f"{place}: cannot write there: {cause}. {cure}.")
 
 
 @contextmanager

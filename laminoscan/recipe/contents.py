@@ -7,6 +7,7 @@ from pathlib import Path
 
 from laminoscan.errors import InputError
 from laminoscan.geometry.file import read_description
+from laminoscan.ground.prepared import prepared
 from laminoscan.ground.settings import Settings, beside
 from laminoscan.ground.textfile import read_bytes, read_text
 from laminoscan.ground.tomlfile import read_table, validate
@@ -69,7 +70,16 @@ def as_bytes(content: str | bytes) -> bytes:
     return content.encode("utf-8") if isinstance(content, str) else content
 
 
+def digest(content: str | bytes) -> str:
+    return hashlib.sha256(as_bytes(content)).hexdigest()
+
+
+@prepared
+def digest_of(file: Path) -> str | None:
+    return None if (content := content_of(file)) is None else digest(content)
+
+
 def checksum(contents: Contents) -> str:
     """Stored histories hold this, so it must never change."""
-    lines = (f"{role} {hashlib.sha256(as_bytes(contents[role])).hexdigest()}\n" for role in sorted(contents))
+    lines = (f"{role} {digest(contents[role])}\n" for role in sorted(contents))
     return hashlib.sha256("".join(lines).encode("utf-8")).hexdigest()

@@ -8,7 +8,7 @@ from laminoscan.geometry import Geometry, Trajectory
 from laminoscan.geometry.file import load_geometry
 from laminoscan.geometry.scanners import scanner_file_of
 from laminoscan.ground.tomlfile import read_table, validate
-from laminoscan.recipe.contents import read_contents
+from laminoscan.recipe.contents import digest, digest_of, files_of, read_contents
 from laminoscan.recipe.finding import comes_with_scan, find_geometry, find_recipe
 from laminoscan.recipe.history import Revision, revision_of
 from laminoscan.recipe.model import FORMAT, Recipe
@@ -26,6 +26,8 @@ class LoadedRecipe:
     revision: Revision = Revision()  # noqa: RUF009
     notes: tuple[str, ...] = ()  # on the geometry, for the report
     doubts: tuple[str, ...] = ()  # each bars acceptance
+    scanner_file: Path | None = None  # if the geometry came with a scan
+    named_files: tuple[tuple[Path, str], ...] = ()  # that a run reads again, with their digests when it was loaded
 
     @property
     def needs_scan(self) -> bool:
@@ -45,7 +47,19 @@ class LoadedRecipe:
 
     def for_scan(self, scan_path: Path) -> "LoadedRecipe":
         """With the geometry of this scan, if the recipe says `geometry = "scan"`."""
-        return self._with_file(scanner_file_of(scan_path)) if self.needs_scan else self
+        if not self.needs_scan:
+            return self
+        file = scanner_file_of(scan_path)
+        return replace(self._with_file(file), scanner_file=file)
+
+    def check_unchanged(self) -> None:
+        """Raise `InputError` if a result would name a revision that it was not made with."""
+        for file, loaded_digest in self.named_files:
+            if digest_of(file) != loaded_digest:
+                raise InputError(
+                    f"{file}: was changed or removed after {self.path.name} was loaded. "
+                    "Put it back, or start again to use the recipe as it is now."
+                )
 
     def with_trajectory(self, trajectory: Trajectory) -> "LoadedRecipe":
         return replace(self, known_trajectory=trajectory, known_geometry=trajectory.geometry())
@@ -72,7 +86,11 @@ def load_recipe(path_or_shipped_name: str | Path) -> LoadedRecipe:
     # The revision must stand for what was loaded, even if someone saves at this moment.
     if read_contents(path) != contents:
         raise InputError(f"{path}: it or its geometry was changed while being read. Try again.")
-    return replace(loaded, revision=revision_of(path, contents))
+    files = files_of(path)
+    named = tuple(
+        (files[role], digest(contents[role])) for role in files if role.startswith("recipe.") and role in contents
+    )
+    return replace(loaded, revision=revision_of(path, contents), named_files=named)
 
 
 def load_unsaved(path: Path, recipe: Recipe) -> LoadedRecipe:

@@ -1,11 +1,13 @@
 """Who tested what, and for whom."""
 
 import base64
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from pydantic import Field
 
+from laminoscan.errors import InputError
 from laminoscan.ground.prepared import prepared
 from laminoscan.recipe.letterhead import MOST_CHARACTERS, Letterhead, read_logo
 
@@ -16,6 +18,15 @@ class Heading(Letterhead):
     serial: str = Field("", max_length=MOST_CHARACTERS, description="The part's serial number.")
     operator: str = Field("", max_length=MOST_CHARACTERS, description="Who ran the inspection.")
     order: str = Field("", max_length=MOST_CHARACTERS, description="The order or job that the part belongs to.")
+
+
+def heading_from(labels: Mapping[str, str]) -> Heading:
+    """From what was typed. A byte of a legacy code page, which UTF-8 cannot hold, is spelled out."""
+    texts = {key: " ".join(text.encode("utf-8", "backslashreplace").decode().split()) for key, text in labels.items()}
+    for key, text in texts.items():
+        if len(text) > MOST_CHARACTERS:
+            raise InputError(f"The {key} has {len(text)} characters. Shorten it to {MOST_CHARACTERS} or fewer.")
+    return Heading.model_validate(texts)
 
 
 def heading_record(heading: Heading | None, letterhead: dict[str, Any] | None) -> dict[str, Any]:

@@ -35,6 +35,7 @@ class ScanRecord(Finding):
     date: AwareDatetime | None  # when its newest file was written
     notes: tuple[str, ...]
     sha256: dict[str, str]  # by path from the scan's folder, with forward slashes
+    stamp: str = ""  # of those files' names, sizes and times: while it holds, they need not be read again
 
 
 class GridRecord(Finding):
@@ -102,6 +103,7 @@ def make_report(
     scan_path: Path,
     scan_files: Sequence[Path],
     scan_notes: Sequence[str],
+    scan_stamp: str = "",
     backend: str,
     residuals: Sequence[float],
     revision: dict[str, Any] | None = None,
@@ -120,7 +122,7 @@ def make_report(
         "created": created,
         "version": __version__,
         "backend": backend,
-        "scan": _scan_record(scan_name, Path(scan_path), scan_files, scan_notes),
+        "scan": _scan_record(scan_name, Path(scan_path), scan_files, scan_notes) | {"stamp": scan_stamp},
         "heading": heading_record(heading, recipe.get("report")),
         "depth_resolution_mm": None if views is None else _depth_resolution_mm(views, grid),
         "recipe": to_jsonable_python(storable(recipe)),
@@ -174,6 +176,11 @@ def _depth_resolution_mm(views: "Geometry", grid: "Grid") -> float | None:
     except InputError:  # no view sees the volume's centre
         return None
     return max(depth_mm, grid.voxel_mm[2]) if math.isfinite(depth_mm) else None
+
+
+def scan_checksums(path: Path, files: Sequence[Path]) -> dict[str, str]:
+    """As a report of the scan would hold them now."""
+    return storable(_scan_record("", path, files, ())["sha256"])
 
 
 def _scan_record(name: str, path: Path, files: Sequence[Path], notes: Sequence[str]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from laminoscan.errors import Cancelled, InputError
+from laminoscan.errors import Cancelled, cause_of
 from laminoscan.workspace.compiling import compiler
 
 if TYPE_CHECKING:
@@ -128,18 +128,6 @@ class Queue:
             else:
                 self._thread = None
             return job
-
-
-def cause_of(error: BaseException) -> str:
-    """What to tell the operator."""
-    if isinstance(error, InputError):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return "The memory ran out. Close other programs, or use a smaller volume or a larger voxel_mm."
-    if isinstance(error, OSError) and error.strerror:
-        where = f"{error.filename}: " if error.filename else ""
-        return f"{where}{error.strerror}. Check the path, the free space and the right to use it."
-    return f"A fault in laminoscan stopped the work ({type(error).__name__}: {str(error)[:200]}). Please report it."
 
 
 def _run(job: Job) -> State:

@@ -95,7 +95,7 @@ def inspection(loaded: "LoadedRecipe", scan: Path, results: Path, labels: Mappin
 
     def work(on_progress: "OnProgress") -> Outcome:
         from laminoscan.pipeline import inspect_scan
-        from laminoscan.workspace.labels import heading_from
+        from laminoscan.report.heading import heading_from
 
         return outcome_of(inspect_scan(loaded, scan, results, on_progress, heading=heading_from(job.labels)))
 

@@ -10,10 +10,10 @@ from textual.containers import Container
 from textual.content import Content
 from textual.widgets import Footer, Label, ProgressBar
 
+from laminoscan.errors import cause_of
 from laminoscan.tui.pages import Task
 from laminoscan.tui.runs.background import in_background
 from laminoscan.tui.widgets.picture import Picture, to_grey
-from laminoscan.workspace.queue import cause_of
 
 if TYPE_CHECKING:
     from laminoscan.scan import Scan

@@ -11,6 +11,7 @@ from textual.containers import Container, Vertical
 from textual.content import Content
 from textual.widgets import Label, Select
 
+from laminoscan.errors import cause_of
 from laminoscan.ground.state import preference, remember
 from laminoscan.tui.pages import Page
 from laminoscan.tui.results.verdicts import labels_text
@@ -25,7 +26,7 @@ from laminoscan.tui.runs.questions import ask_labels, ask_reference
 from laminoscan.tui.runs.scans import ScanList
 from laminoscan.tui.widgets.dialogs import Choose
 from laminoscan.workspace.catalogue import recipes_in
-from laminoscan.workspace.queue import Job, Outcome, Queue, cause_of
+from laminoscan.workspace.queue import Job, Outcome, Queue
 from laminoscan.workspace.scans import INSPECTION_STAGES, inspection, outcome_of, referencing, scans_in
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ _MOST_NAMES = 6
 
 async def ask_labels(place: Place, names: list[str], known: Mapping[str, str], action: str) -> list[dict[str, str]]:
     """The labels of each scan, or none if cancelled. Serial numbers come first, for a barcode reader."""
-    from laminoscan.workspace.labels import heading_from
+    from laminoscan.report.heading import heading_from
 
     # Numbered, as two scans may have one name.
     serials = [f"{f'{row}. ' if names[1:] else ''}Serial number of {name}" for row, name in enumerate(names, 1)]
