@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 from textual import work
 from textual.app import App, ComposeResult, SystemCommand
@@ -16,6 +16,7 @@ from laminoscan.ground.state import preference, remember
 from laminoscan.tui.guidance import Help, commands
 from laminoscan.tui.pages import Page, Place
 from laminoscan.tui.themes import DARK, LIGHT
+from laminoscan.tui.watch.strip import WatchStrip
 from laminoscan.tui.widgets.dialogs import Choose
 
 # Each is `laminoscan.tui.<name>.page.<Name>Page`, imported when first opened so that the app starts at once.
@@ -24,8 +25,11 @@ PAGES = ("home", "recipes", "geometries", "runs", "results")
 
 class _Main(Screen[None]):
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding(f"{number},f{number + 1}", f"app.open_page('{name}')", f"Go to {name.title()}", show=False)
-        for number, name in enumerate(PAGES, 1)
+        *(
+            Binding(f"{number},f{number + 1}", f"app.open_page('{name}')", f"Go to {name.title()}", show=False)
+            for number, name in enumerate(PAGES, 1)
+        ),
+        Binding("f9", "watchers", "Watch", show=False, tooltip="What waits, and what stalled or failed"),
     ]
     AUTO_FOCUS = ""
 
@@ -36,8 +40,14 @@ class _Main(Screen[None]):
             tabs.can_focus = False
             yield tabs
             yield Label("", id="activity", markup=False)
+        yield WatchStrip(cast("LaminoscanApp", self.app).folder)
         yield ContentSwitcher(id="pages")
         yield Footer(compact=True)
+
+    def action_watchers(self) -> None:
+        from laminoscan.tui.watch.screen import WatchScreen
+
+        self.app.push_screen(WatchScreen(self.query_one(WatchStrip)))
 
     def on_screen_resume(self) -> None:
         if isinstance(page := self.query_one("#pages", ContentSwitcher).visible_content, Page):

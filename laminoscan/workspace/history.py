@@ -3,9 +3,10 @@
 import hashlib
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, timedelta
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ _NOT_SEARCHED = {"node_modules", "site-packages", "__pycache__", "AppData"}
 # FAT keeps times to 2 s, so a file this fresh may change again without its time showing it.
 _SETTLED_NS = 2_500_000_000
 _REASONS_KEPT = 8
+_CHECKED_IN_A_QUICK_LOOK = 200
 
 _Stamp = tuple[tuple[int, int], ...]
 
@@ -41,6 +43,7 @@ class ResultEntry:
     serial: str = ""
     order: str = ""
     operator: str = ""
+    scan: str = ""  # its path
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,7 @@ class Filter:
 
 _entries: dict[str, tuple[_Stamp, ResultEntry]] = {}
 _listings: dict[str, tuple[int, list[str] | None]] = {}
+_quick_looks = count()
 
 
 def remember_output(folder: Path) -> None:
@@ -73,12 +77,28 @@ def remember_output(folder: Path) -> None:
     remember(f"output-{hashlib.sha256(os.fsencode(path)).hexdigest()[:16]}", path)
 
 
-def results_in(folder: Path) -> list[ResultEntry]:
-    """The results under this folder and in every remembered output folder, newest first."""
-    outputs = [preference(path.stem) for path in state_folder().glob("output-*.json")]
-    roots = [(os.path.realpath(folder), _DEEPEST), *((path, 1) for path in outputs if isinstance(path, str))]
-    found = {path for root, depth in roots for path in _result_folders(root, depth)}
-    return sorted(map(_entry, found), key=lambda entry: (entry.created, entry.folder.name), reverse=True)
+def remembered_outputs() -> list[Path]:
+    paths = (preference(path.stem) for path in state_folder().glob("output-*.json"))
+    return [Path(path) for path in paths if isinstance(path, str)]
+
+
+def results_in(folder: Path, quick: bool = False) -> list[ResultEntry]:
+    """The results under this folder and in every remembered output folder, newest first.
+
+    A `quick` look finds every new result, but the known ones take turns to be checked for changes.
+    """
+    trusted = _out_of_turn() if quick else {}
+    roots = [(os.path.realpath(folder), _DEEPEST), *((str(path), 1) for path in remembered_outputs())]
+    found = {path for root, depth in roots for path in _result_folders(root, depth, trusted)}
+    entries = (trusted.get(path) or _entry(path) for path in found)
+    return sorted(entries, key=lambda entry: (entry.created.timestamp(), entry.folder.name), reverse=True)
+
+
+def _out_of_turn() -> dict[str, ResultEntry]:
+    known = list(_entries.items())
+    turns = len(known) // _CHECKED_IN_A_QUICK_LOOK + 1
+    del known[next(_quick_looks) % turns :: turns]
+    return {path: entry for path, (_, entry) in known}
 
 
 def _has_words(entry: ResultEntry, words: list[str]) -> bool:
@@ -88,16 +108,16 @@ def _has_words(entry: ResultEntry, words: list[str]) -> bool:
     return all(word in text for word in words)
 
 
-def _result_folders(folder: str, depth: int) -> Iterator[str]:
+def _result_folders(folder: str, depth: int, trusted: Container[str]) -> Iterator[str]:
     try:
-        inner = _folders_in(folder)
+        inner = None if folder in trusted else _folders_in(folder)
     except (OSError, ValueError):
         return
     if inner is None:
         yield folder
     elif depth:
         for path in inner:
-            yield from _result_folders(path, depth - 1)
+            yield from _result_folders(path, depth - 1, trusted)
 
 
 def _folders_in(folder: str) -> list[str] | None:
@@ -146,6 +166,8 @@ def _entry(folder: str) -> ResultEntry:
     # A problem may pass with no change to the file, as when a share comes back.
     if not entry.problem and all(_is_settled(changed_ns) for changed_ns, _ in stamp):
         _entries[folder] = stamp, entry
+    else:
+        _entries.pop(folder, None)
     return entry
 
 
@@ -170,6 +192,7 @@ def _read_entry(folder: Path, changed_s: int) -> ResultEntry:
             serial=report.heading.serial,
             order=report.heading.order,
             operator=report.heading.operator,
+            scan=report.scan.path,
         )
         decisions = read_decisions(folder, report)
     except InputError as error:

@@ -3,7 +3,8 @@ from datetime import UTC, datetime
 import pytest
 import typer
 
-from laminoscan.cli.summary import moment, summary
+from laminoscan.batch.summary.period import moment
+from laminoscan.cli.summary import summary
 from laminoscan.errors import InputError
 from tests.results import write_result
 

@@ -43,3 +43,18 @@ def test_asking_again_reads_only_what_changed(tmp_path, monkeypatch):
     assert results_in(tmp_path)[0].signed is None
     (result / "decisions" / "000002.json").write_text("[]", encoding="utf-8")
     assert "no format number" in results_in(tmp_path)[0].problem
+
+
+def test_a_quick_look_finds_new_results_at_once_and_checks_the_known_in_turn(tmp_path, monkeypatch):
+    monkeypatch.setattr(history, "_SETTLED_NS", -1)
+    monkeypatch.setattr(history, "_CHECKED_IN_A_QUICK_LOOK", 4)
+    monkeypatch.setattr(history, "_entries", {})
+    known = [write_result(tmp_path / f"plate {number}") for number in range(9)]
+    results_in(tmp_path)
+    for result in known:
+        record_signature(result, "reject", name="QA", reason="pore")
+    write_result(tmp_path / "new")
+    looks = [results_in(tmp_path, quick=True) for _ in range(3)]
+    assert [len(entries) for entries in looks] == [10] * 3
+    signed = [sum(entry.signed is not None for entry in entries) for entries in looks]
+    assert (signed[0], signed[-1]) == (3, 9)

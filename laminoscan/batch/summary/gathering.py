@@ -2,10 +2,11 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
 
+from laminoscan.batch import journal
 from laminoscan.batch.outcome import Outcome, now, outcome_of
 from laminoscan.batch.summary.words import NOT_INSPECTED, has_verdict, verdict_of
 from laminoscan.errors import InputError
@@ -19,15 +20,23 @@ _OTHER_FILES = {"defects.csv", "report.html", "volume.h5"}
 _OF_THE_SYSTEM = {"lost+found", "System Volume Information", "$RECYCLE.BIN"}
 
 
-def gather(folder: Path, unresolved: Iterable[Outcome] = (), since: datetime | None = None) -> list[Outcome]:
+def outcomes_in(folder: Path, since: datetime | None = None) -> list[Outcome]:
+    """What a summary of this folder covers. It is never empty, as that would read as nothing being wrong."""
+    if outcomes := gather(folder, since):
+        return outcomes
+    when, cure = (f" since {since:%Y-%m-%d %H:%M}", ", or an earlier time") if since else ("", "")
+    raise InputError(f"{folder}: holds no results{when}. Give the folder that run or watch wrote to{cure}.")
+
+
+def gather(folder: Path, since: datetime | None = None) -> list[Outcome]:
     """Oldest first. A scan with any outcome at or after `since` is taken with all its outcomes, and the gravest counts.
 
-    `unresolved` are attempts that left no result. A result that came later settles them.
+    The watchers' journals give the attempts that left no result. A result that came later settles them.
     """
-    by_scan = defaultdict(list)
-    for outcome in _results(folder, folder, set()):
+    by_scan, attempts = defaultdict(list), list[Outcome]()
+    for outcome in _results(folder, folder, set(), attempts):
         by_scan[os.path.normpath(outcome.scan)].append(outcome)
-    for attempt in unresolved:
+    for attempt in attempts:
         others = by_scan[os.path.normpath(attempt.scan)]
         if not any(has_verdict(other) and other.time > attempt.time for other in others):
             others.append(attempt)
@@ -36,7 +45,7 @@ def gather(folder: Path, unresolved: Iterable[Outcome] = (), since: datetime | N
     return sorted(map(_gravest, recent), key=lambda outcome: outcome.time)
 
 
-def _results(folder: Path, root: Path, seen: set[str]) -> Iterator[Outcome]:
+def _results(folder: Path, root: Path, seen: set[str], attempts: list[Outcome]) -> Iterator[Outcome]:
     if (real := os.path.realpath(folder)) in seen:
         return
     seen.add(real)
@@ -50,11 +59,12 @@ def _results(folder: Path, root: Path, seen: set[str]) -> Iterator[Outcome]:
             raise InputError(problem) from None
         yield _unreadable(folder, name, problem)
         return
+    attempts += journal.unresolved(folder)
     if "report.json" in items or len(_OTHER_FILES & set(items)) > 1:
         yield _read(folder, name)
     for inner in sorted(items.keys() - _OF_THE_SYSTEM):
         if items[inner]:
-            yield from _results(folder / inner, root, seen)
+            yield from _results(folder / inner, root, seen, attempts)
 
 
 def _read(folder: Path, name: str) -> Outcome:

@@ -59,7 +59,7 @@ Press **d** to see all of it on a simulated plate. Your files are in the folder 
         yield queue
 
     def on_mount(self) -> None:
-        self.set_interval(_LOOK_AGAIN_S, lambda: self.display and self.screen.is_active and self._read())
+        self.set_interval(_LOOK_AGAIN_S, self._read_if_seen)
         self.set_interval(0.5, self._show_queue)
         self.app.theme_changed_signal.subscribe(self, lambda _: self._read())
 
@@ -69,8 +69,14 @@ Press **d** to see all of it on a simulated plate. Your files are in the folder 
         self._show_queue()
         self._read()
 
+    def _read_if_seen(self) -> None:
+        # A thread cannot be cancelled, so on a slow share they would pile up.
+        busy = any(worker.node is self and worker.group == "reading" for worker in self.workers)
+        if self.display and self.screen.is_active and not busy:
+            self._read(quick=True)
+
     @work(thread=True, exclusive=True, group="reading")
-    def _read(self) -> None:
+    def _read(self, quick: bool = False) -> None:
         from laminoscan.workspace.catalogue import recipes_in
         from laminoscan.workspace.history import results_in
 
@@ -87,7 +93,7 @@ Press **d** to see all of it on a simulated plate. Your files are in the folder 
                 + _line(f" {entry.part}", f"{entry.created:%d %b %H:%M}{', signed' if entry.signed else ''}"),
                 entry.folder,
             )
-            for entry in results_in(self.folder)[:_RECENT]
+            for entry in results_in(self.folder, quick)[:_RECENT]
         ]
         self.app.call_from_thread(self._fill, self._results, results, "None yet. Press d for a demo.")
         advice = "" if own or results else "\nNew here? Press d to inspect a simulated plate, or n to set up a part."
@@ -95,10 +101,16 @@ Press **d** to see all of it on a simulated plate. Your files are in the folder 
         self.app.call_from_thread(self.query_one("#welcome", Static).update, welcome)
 
     def _fill(self, options: OptionList, lines: _Lines, if_empty: str) -> None:
-        if self._lines.get(options) != lines:
-            self._lines[options], row = lines, options.highlighted or 0
-            options.set_options([Option(text) for text, _ in lines] or [Option(if_empty, disabled=True)])
-            options.highlighted = min(row, len(lines) - 1) if lines else None
+        """The cursor stays on its line, so that one arriving cannot take a key meant for another."""
+        if (before := self._lines.get(options)) == lines:
+            return
+        self._lines[options], paths, row = lines, [path for _, path in lines], 0 if lines else None
+        # Results that nobody is choosing from show the newest.
+        if before and (options.has_focus or options is self._recipes):
+            held = None if options.highlighted is None else before[options.highlighted][1]
+            row = paths.index(held) if held and held in paths else None
+        options.set_options([Option(text) for text, _ in lines] or [Option(if_empty, disabled=True)])
+        options.highlighted = row
 
     def _show_queue(self) -> None:
         runs = cast("RunsPage | None", self.shell.page("runs"))

@@ -36,10 +36,12 @@ class _Table(DataTable[Text]):
 class ResultsPage(Page):
     HELP = """\
 # Results
-Every result under this folder, and those that `laminoscan run` wrote elsewhere. New ones appear by themselves.
+Every result under this folder, and those that `laminoscan run` or `watch` wrote elsewhere. New ones appear by
+themselves, at the top.
 
 **Enter** opens a result, to look at its defects and confirm or dismiss them. **s** signs it, and **x** exports its
 report or volume. What you decide is stored beside the automatic verdict, and never changes it.
+**y** verifies it against its checksums, and **m** writes a summary of its folder.
 
 The search looks at the part, serial number, order, recipe, operator, signer and date:
 `weld 2026-03` finds the welds of that March.
@@ -51,10 +53,14 @@ after it: sign again.
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("s", "sign", "Sign", tooltip="Sign the result as accept or reject"),
         Binding("x", "export", "Export", tooltip="Write the report as HTML or PDF, or the volume"),
+        Binding("y", "verify", "Verify", tooltip="Check the result, its scan and its recipe against their checksums"),
+        Binding("m", "summary", "Summary", tooltip="Yield, trends and a defect map for a folder of results"),
         Binding("slash", "search", "Search", tooltip="Find a part, a serial, a recipe, a signer or a date"),
         Binding("d", "cycle('days')", "Date", show=False, tooltip="Show only recent results"),
         Binding("v", "cycle('verdict')", "Verdict", show=False, tooltip="Show only one verdict, automatic or signed"),
-        Binding("u", "cycle('signed')", "Unsigned", tooltip="Show only unsigned results, or only signed ones"),
+        Binding(
+            "u", "cycle('signed')", "Unsigned", show=False, tooltip="Show only unsigned results, or only signed ones"
+        ),
         Binding("escape", "clear", "Clear the filters", show=False, tooltip="Show every result"),
         Binding("down", "to_table", show=False),
     ]
@@ -142,6 +148,18 @@ after it: sign again.
     def action_export(self) -> None:
         self._carry_out(deciding.export)
 
+    def action_verify(self) -> None:
+        from laminoscan.tui.results.verifying import VerifyScreen
+
+        if entry := self.selected:
+            self.app.push_screen(VerifyScreen(entry.folder))
+
+    @work
+    async def action_summary(self) -> None:
+        from laminoscan.tui.results.summing_up import sum_up
+
+        await sum_up(self, entry.folder.parent if (entry := self.selected) else self.folder)
+
     @work
     async def _carry_out(self, step: Callable[[Place, Path], Awaitable[bool]]) -> None:
         if (entry := self.selected) and await step(self, entry.folder):
@@ -149,10 +167,10 @@ after it: sign again.
 
     def _look_if_seen(self) -> None:
         if self.display and self.screen.is_active and not self._looking:
-            self._look()
+            self._look(quick=True)
 
     @work
-    async def _look(self) -> None:
+    async def _look(self, quick: bool = False) -> None:
         self._look_once_more = True
         if self._looking:
             return
@@ -160,7 +178,8 @@ after it: sign again.
         try:
             while self._look_once_more:
                 self._look_once_more = False
-                entries = await asyncio.to_thread(results_in, self.folder)
+                entries = await asyncio.to_thread(results_in, self.folder, quick)
+                quick = False  # a look that was asked for meanwhile must see every change
                 if entries != self._entries and self._table.is_attached:
                     self._entries = entries
                     self._fill()
@@ -176,6 +195,8 @@ after it: sign again.
         self._shown = Filter(self.query_one(Input).value, **chosen).apply(self._entries)
         rows = (row for row, entry in enumerate(self._shown) if selected and entry.folder == selected.folder)
         row, scroll_y = (0, 0) if from_top else (next(rows, table.cursor_row), table.scroll_y)
+        if scroll_y:  # someone is reading further down, so the rows stand still
+            scroll_y += row - table.cursor_row
         table.clear(columns=True)
         spare = max(table.size.width - 54, 16)
         widths = {"When": 16, "Part": spare - 7, "Recipe": 0, "Verdict": 8, "Defects": 7, "Signed": 16}
@@ -197,6 +218,8 @@ after it: sign again.
 
     def _grow(self) -> None:
         table = self._table
+        above = round(table.scroll_y)
+        self.query_one("#list").border_subtitle = f"↑ {above} newer (ctrl+home)" if above else ""
         reached = max(table.cursor_row, int(table.scroll_y) + table.size.height)
         if reached + _ROWS_AT_ONCE // 4 > table.row_count:
             self._add_rows(reached + _ROWS_AT_ONCE)

@@ -54,8 +54,8 @@ def summary_text(entry: "ResultEntry", folder: Path) -> Text:
     return Text("\n").join([*lines, Text(one_line(f"In {where}").plain, "dim")])
 
 
-def labels_text(serial: str = "", order: str = "", operator: str = "") -> str:
-    labels = {"Serial": serial, "Order": order, "Operator": operator}
+def labels_text(serial: str = "", order: str = "", operator: str = "", customer: str = "") -> str:
+    labels = {"Serial": serial, "Order": order, "Operator": operator, "Customer": customer}
     return " · ".join(f"{word} {text}" for word, text in labels.items() if text)
 
 

@@ -22,6 +22,7 @@ from laminoscan.tui.results.defect_table import DefectTable, figures_text
 from laminoscan.tui.results.joints import JointsScreen
 from laminoscan.tui.results.slice_pane import SlicePane
 from laminoscan.tui.results.verdict_panel import VerdictPanel
+from laminoscan.tui.results.verifying import VerifyScreen
 from laminoscan.tui.results.viewpoint import Viewpoint
 from laminoscan.tui.widgets.dialogs import Ask
 from laminoscan.volume.slices import PLANES, Slices
@@ -81,6 +82,7 @@ class ResultViewer(Task):
         _key("x", "export", "Export", "Write the report as HTML or PDF, or the volume", True),
         _key("e", "enlarge", "Enlarge", "Fill the screen with one slice, or show all three", True),
         _key("g", "joints", "Joints", "The table of joints, and the ball map", True),
+        _key("y", "verify", "Verify", "Check the result, its scan and its recipe against their checksums"),
         _key("j", "next_defect(1)", "Next defect", "Also while a slice is enlarged"),
         _key("k", "next_defect(-1)", "Previous defect", "Also while a slice is enlarged"),
         _key("v", "next_view", "Next view", "Go to the x-y, x-z or y-z slice"),
@@ -315,6 +317,9 @@ class ResultViewer(Task):
     async def action_sign(self) -> None:
         await deciding.sign(self, self.result_folder)
         await self._read_decisions()
+
+    def action_verify(self) -> None:
+        self.app.push_screen(VerifyScreen(self.result_folder))
 
     @work
     async def action_export(self) -> None:

@@ -12,7 +12,7 @@ from textual.widgets import Footer, Label
 
 from laminoscan.ground.atomic import new_file
 from laminoscan.tui.recipes.steps import attempt
-from laminoscan.tui.runs.computing import Computing
+from laminoscan.tui.runs.computing import ComputingOnScan
 from laminoscan.tui.widgets.picture import Picture, to_grey
 from laminoscan.workspace.calibrating import estimate_lines, geometry_text
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from laminoscan.ground.progress import OnProgress
 
 
-class CalibrationScreen(Computing):
+class CalibrationScreen(ComputingOnScan):
     HELP = """\
 # Calibrate
 Finds the axis offset, the detector's roll, the tilt and the direction of motion from this scan. Any part with some

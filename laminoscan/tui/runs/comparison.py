@@ -10,7 +10,7 @@ from textual.containers import Container, Horizontal
 from textual.content import Content
 from textual.widgets import Footer, Label
 
-from laminoscan.tui.runs.computing import Computing
+from laminoscan.tui.runs.computing import ComputingOnScan
 from laminoscan.tui.widgets.dialogs import Ask
 from laminoscan.tui.widgets.picture import Picture
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from laminoscan.ground.progress import OnProgress
 
 
-class ComparisonScreen(Computing):
+class ComparisonScreen(ComputingOnScan):
     HELP = """\
 # Compare
 The scan is reconstructed in several ways. The first stays on the left, and the arrows step through the others. Each

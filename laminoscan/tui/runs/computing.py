@@ -1,4 +1,4 @@
-"""The base of screens that compute one thing from a scan, and then show it."""
+"""The base of screens that compute one thing, and then show it."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,9 +16,8 @@ if TYPE_CHECKING:
 class Computing(Task):
     """Subclasses compose a Label with the id `caption`, and give `compute` and `draw`."""
 
-    def __init__(self, recipe: Path, scan: Path) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.recipe, self.scan = recipe, scan
         self._queue = Queue()  # its own, so that it does not wait for the runs
         self._said: str | None = None
 
@@ -42,7 +41,7 @@ class Computing(Task):
             return Outcome("Done")
 
         self._queue.cancel(*self._queue.jobs)
-        self._job, self._said = self._queue.add(Job(self.scan.name, "", work)), None
+        self._job, self._said = self._queue.add(Job("", "", work)), None
 
     def redraw(self) -> None:
         self._said = None
@@ -53,3 +52,9 @@ class Computing(Task):
         if state != self._said and (captions := self.query("#caption")):
             self._said = state
             captions.first(Label).set_class(job.state == "failed", "problem").update(state or self.draw())
+
+
+class ComputingOnScan(Computing):
+    def __init__(self, recipe: Path, scan: Path) -> None:
+        super().__init__()
+        self.recipe, self.scan = recipe, scan

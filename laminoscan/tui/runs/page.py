@@ -19,6 +19,7 @@ from laminoscan.tui.runs.calibration import CalibrationScreen
 from laminoscan.tui.runs.comparison import ComparisonScreen
 from laminoscan.tui.runs.film import Film
 from laminoscan.tui.runs.jobs import JobTable
+from laminoscan.tui.runs.listed import listed_jobs, pick_list
 from laminoscan.tui.runs.monitor import Monitor, duration
 from laminoscan.tui.runs.preview import PreviewScreen
 from laminoscan.tui.runs.qualifying import simulation_job, start_study
@@ -50,6 +51,7 @@ Each result goes to `results` in your folder. Tab moves between the recipe, the 
 **s** asks for serial numbers, the operator and the order, and then runs the scans; in the queue, it changes those of a
 job that waits. The operator and the order stand under the queue, and hold for later runs until you change them.
 
+**l** runs a list of scans: a CSV file with the columns scan, and perhaps serial and recipe.
 **m** makes a reference from the ticked scans, which must be of sound parts. **d** runs a demo."""
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("s", "label", "Serial", tooltip="Give serial numbers, the operator and the order, and run"),
@@ -60,6 +62,7 @@ job that waits. The operator and the order stand under the queue, and hold for l
         Binding("q", "study", "Qualify the recipe", show=False, tooltip="The smallest pore that it finds"),
         Binding("k", "look('calibration')", "Calibrate", show=False, tooltip="Find the scanner's misalignment"),
         Binding("b", "browse", "Browse", show=False, tooltip="Add the scans of another folder"),
+        Binding("l", "list", "Run a list of scans", show=False, tooltip="A CSV file of scans, serials and recipes"),
         Binding("m", "reference", "Make a reference", show=False, tooltip="From the ticked scans of sound parts"),
         Binding("d", "demo", "Demo", tooltip="Simulate a flawed plate or board, and inspect it"),
         Binding("x", "cancel", "Cancel", tooltip="Cancel the job under the queue's cursor"),
@@ -123,8 +126,9 @@ job that waits. The operator and the order stand under the queue, and hold for l
         return lines
 
     def summary(self) -> list[str]:
-        """A line of plain text for each job."""
-        return [f"{job.name}: {job.status}" for job in self.queue.jobs]
+        """A line of plain text for each job, from shortly before the running one."""
+        ended = next((index for index, job in enumerate(self.queue.jobs) if job.unfinished), len(self.queue.jobs) - 1)
+        return [f"{job.name}: {job.status}" for job in self.queue.jobs[max(ended - 3, 0) :]]
 
     async def start(self, recipe: Path | None) -> None:
         """Let the operator pick scans for this recipe."""
@@ -186,9 +190,17 @@ job that waits. The operator and the order stand under the queue, and hold for l
         if job.state != "waiting" or not job.takes_labels:
             self.notify("Only a scan that waits can be changed. Press n for the scans, and then s.")
         elif (labels := await ask_labels(self, [job.name], job.labels, "Set")) and not self.queue.relabel(
-            job, labels[0]
+            job, {**job.labels, **labels[0]}
         ):
             self.report_problem(f"{job.name} started meanwhile, so nothing was changed. Run it again with s.")
+
+    def action_list(self) -> None:
+        pick_list(self, self._queue_list)
+
+    @work
+    async def _queue_list(self, path: Path) -> None:
+        if jobs := await listed_jobs(self, path, self._select.selection, self._shared_labels):
+            self._add(jobs)
 
     @work
     async def action_reference(self) -> None:
@@ -358,7 +370,7 @@ def _more_keys() -> Content:
     return Content.from_markup(
         "[b $text-accent]v[/] Views      [b $text-accent]p[/] Preview\n"
         "[b $text-accent]k[/] Calibrate  [b $text-accent]b[/] Browse\n"
-        "[b $text-accent]m[/] Make a reference"
+        "[b $text-accent]m[/] Reference  [b $text-accent]l[/] List"
     )
 
 

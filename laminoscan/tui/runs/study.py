@@ -10,7 +10,7 @@ from textual.binding import Binding, BindingType
 from textual.containers import Container
 from textual.widgets import Footer, Label
 
-from laminoscan.tui.runs.computing import Computing
+from laminoscan.tui.runs.computing import ComputingOnScan
 from laminoscan.tui.widgets.picture import Picture
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _PAPER, _GUIDE, _CURVE, _BOUND, _HIT, _MISS = "#11161d", "#3a4656", "#4aa3df", "#f5a04a", "#52b788", "#f0616d"
 
 
-class StudyScreen(Computing):
+class StudyScreen(ComputingOnScan):
     HELP = """\
 # Qualify a recipe
 Pores of many sizes are planted in scans, and the recipe must find them. The blue curve is the probability of

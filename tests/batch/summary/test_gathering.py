@@ -1,13 +1,15 @@
 import json
 from datetime import UTC, datetime
+from pathlib import Path
 
 import pytest
 
-from laminoscan.batch.outcome import Outcome
+from laminoscan.batch.journal import open_journal
 from laminoscan.batch.summary.gathering import gather
 from laminoscan.errors import InputError
 from laminoscan.report.decisions import record_signature
 from tests.results import write_result
+from tests.watchers import note_failure
 
 
 def at(hour):
@@ -49,8 +51,10 @@ def test_two_serials_from_one_folder_are_two_parts(tmp_path):
 )
 def test_only_a_later_result_settles_a_failed_attempt(tmp_path, verdict, stalled_at, status):
     result(tmp_path / "a", verdict, 5)
-    attempts = [Outcome(name=name, scan=f"/scans/{name}", status="stalled", time=at(stalled_at)) for name in "ab"]
-    assert dict(rows(tmp_path, attempts)) == {"a": status, "b": "stalled"}
+    with open_journal(tmp_path / "line 2") as journal:
+        for name in "ab":
+            note_failure(journal, Path("/scans", name), time=at(stalled_at))
+    assert dict(rows(tmp_path)) == {"a": status, "b": "stalled"}
 
 
 def test_a_damaged_result_was_not_inspected(tmp_path):

@@ -1,0 +1,1 @@
+"""What `laminoscan watch` is doing."""
