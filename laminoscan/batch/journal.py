@@ -3,38 +3,41 @@
 import hashlib
 import json
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
 from laminoscan.batch.outcome import Outcome
-from laminoscan.errors import InputError
-from laminoscan.ground.atomic import new_file
+from laminoscan.errors import InputError, OutputError
 from laminoscan.inspection.findings import Finding
 from laminoscan.report.model import storable
 
 FOLDER = ".laminoscan-watch"
 _LOCK_S = 1.0  # `watcher_state` holds a free lock for a moment
+_RETRY_PAUSES_S = (0.05, 0.2, 0.5)  # on Windows, a reader blocks the replacing of a file
 
 
-class Call(Finding):
-    """A command that is owed."""
+class Holdings(Finding):
+    """The images of a scan that an inspection reads."""
 
-    outcome: Outcome
-    tries: int = 0
+    stamp: str
+    first_view: str  # its stamp
+    last_view: str
+    flats: int
+    darks: int
 
 
 class Record(Finding):
     format: Literal[1] = 1
     scan: str  # the absolute path
-    stamp: str = ""  # of its files at the last outcome
     outcome: Outcome | None = None  # the last one, without its defects
-    report_ids: tuple[str, ...] = ()  # of all its results
-    flats: int = 0
-    darks: int = 0
+    stamp: str = ""  # of all its files then
+    judged: Holdings | None = None  # at its last result
     attempts: int = 0  # begun and never ended
-    calls: tuple[Call, ...] = ()
+    attempted: str = ""  # the stamp that they were begun with
+    calls: tuple[Outcome, ...] = ()  # that the user's commands have yet to get
 
 
 class Waiting(Finding):
@@ -126,9 +129,6 @@ def open_journal(out_folder: Path) -> Iterator[Journal]:
     except (OSError, NotImplementedError) as error:
         raise InputError(f"{lock.lock_file}: cannot be locked ({error}). Choose another --out.") from None
     try:
-        for leftover in (out_folder / FOLDER).rglob(".laminoscan-partial-*"):
-            with suppress(OSError):
-                leftover.unlink()
         yield Journal(out_folder)
     finally:
         lock.release()
@@ -153,11 +153,21 @@ def _records(out_folder: Path) -> Iterator[tuple[Path, Record | None]]:
 
 
 def _replace(path: Path, text: str) -> None:
-    staged = path.with_name(f".laminoscan-partial-{path.name}")
+    staged = path.with_name(".staged")  # the lock allows one writer
     try:
-        staged.unlink(missing_ok=True)
-        with new_file(staged) as temporary:
-            temporary.write_text(text + "\n", encoding="utf-8")
-        os.replace(staged, path)  # noqa: PTH105
+        path.parent.mkdir(exist_ok=True)
+        with staged.open("wb") as file:
+            file.write(f"{text}\n".encode())
+            file.flush()
+            with suppress(OSError):  # some shares cannot
+                os.fsync(file.fileno())
+        for pause_s in _RETRY_PAUSES_S:
+            with suppress(PermissionError):
+                staged.replace(path)
+                return
+            time.sleep(pause_s)
+        staged.replace(path)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}). Check the disk.") from None
+        raise OutputError(
+            f"{path.parent}: cannot write there: {error.strerror}. Check the free space and the right to write."
+        ) from None

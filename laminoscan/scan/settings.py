@@ -40,6 +40,12 @@ class ScanSettings(Settings):
         description="Whether one view more than the geometry has is the first one repeated. "
         "Left out, the images are compared.",
     )
+    min_flats: int | None = Field(
+        None, ge=0, description="The flats that `watch` waits for. Left out, as many as the scan before had, or 1."
+    )
+    min_darks: int | None = Field(
+        None, ge=0, description="The darks that `watch` waits for. Left out, as many as the scan before had."
+    )
     values: Literal["auto", "intensity", "transmission", "attenuation"] = Field(
         "auto", description="What a pixel holds: the detector's reading, the share of the beam, or -ln of that share."
     )
