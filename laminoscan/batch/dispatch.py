@@ -14,7 +14,6 @@ from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
 from distributed import KilledWorker
@@ -22,7 +21,7 @@ from distributed import KilledWorker
 from laminoscan import __version__
 from laminoscan.batch.errand import STOP_S, Errand, pack, perform, stop_aside, unshared
 from laminoscan.errors import InputError
-from laminoscan.ground.workers import WorkersLost
+from laminoscan.ground.workers import WorkersLost, scratch_folder
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -131,15 +130,16 @@ class Dispatcher:
                     self._look()
                 self._hand_out()
                 self._wake.wait(_LOOK_EVERY_S)
-            self._stop(list(self._busy))
         except Exception as error:
             self._ending = error if self._client.status == "running" else self._no_scheduler()
+        with suppress(Exception):  # work that is reported as failed must not go on to write a result
+            self._stop(list(self._busy) if self._client.status == "running" else [])
         with self._lock:
             for task in (*(task for task, _ in self._busy.values()), *self._waiting):
                 task.end(error=self._ending)
 
     def _look(self) -> None:
-        """Who has come and who has gone."""
+        """Who has come and who has gone. Not from `scheduler_info`, which in some versions lists only five."""
         try:
             present = self._client.sync(self._client.scheduler.identity, callback_timeout=ANSWER_S)["workers"]
         except (OSError, AttributeError):  # a client that gave up has no scheduler
@@ -174,7 +174,7 @@ class Dispatcher:
         folder = self._out_folder.absolute()
         folder = next(each for each in (folder, *folder.parents) if os.access(each, os.F_OK))
         try:
-            return stack.enter_context(TemporaryDirectory(prefix=".laminoscan-probe-", dir=folder))
+            return str(stack.enter_context(scratch_folder(folder)))
         except OSError as error:
             raise InputError(f"{folder}: cannot write there: {error.strerror}. Choose another place.") from None
 
@@ -226,10 +226,11 @@ class Dispatcher:
         ready = {worker: facts for worker, facts in self._workers.items() if facts["status"] == "running"}
         for worker, facts in ready.items():
             while self._waiting and worker not in self._busy:
-                if (task := self._waiting.popleft()).future.cancelled():
-                    task.end()
+                # Busy first, so that a cancel at this moment waits for it, and a lost scheduler ends it.
+                self._busy[worker] = (task := self._waiting.popleft()), None
+                if task.future.cancelled():
+                    self._busy.pop(worker)[0].end()
                     continue
-                self._busy[worker] = task, None  # so that it ends, even if the scheduler goes at this moment
                 arguments = task.errand, worker, facts["nthreads"], _usable_bytes(facts)
                 key = f"laminoscan-{task.errand.name}{task.deaths}"
                 remote = self._client.submit(perform, *arguments, key=key, workers=[worker])

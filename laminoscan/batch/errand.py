@@ -6,18 +6,23 @@ import io
 import os
 import pickle
 import secrets
+import sys
 import threading
 import time
+import traceback
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import chdir, nullcontext
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 from laminoscan.errors import Cancelled, InputError
 
 STOP_S = 3.0
+# The worker lives on after a stop, and half an import, a compilation or a wait would spoil all its later work.
+_DELICATE = {"importlib", "numba", "llvmlite", "threading", "concurrent"}
 
 # Each piece plans with all of the worker's memory and cores, however many threads Dask gives it.
 _alone = threading.Lock()
@@ -85,13 +90,30 @@ def stop(names: Sequence[str] = ()) -> None:
     """Interrupt these errands, or whichever runs, and give them a moment to clear away their unfinished files."""
     with _guard:
         names = names or list(_running)
-        for each in names:
-            if each in _running and each not in _stopped:
-                ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(_running[each]), ctypes.py_object(_Stop))
-            _stopped.append(each)
+        for name in {*names} - {*_stopped}:
+            _stopped.append(name)
+            threading.Thread(target=_interrupt, args=(name,), daemon=True).start()
     deadline = time.monotonic() + STOP_S
-    while any(each in _running for each in names) and time.monotonic() < deadline:
+    while any(name in _running for name in names) and time.monotonic() < deadline:
         time.sleep(0.01)
+
+
+def _interrupt(name: str) -> None:
+    while True:
+        with _guard:
+            if (thread := _running.get(name)) is None:
+                return
+            if _may_interrupt(thread):
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread), ctypes.py_object(_Stop))
+                return
+        time.sleep(0.005)
+
+
+def _may_interrupt(thread: int) -> bool:
+    frames = (frame for frame, _ in traceback.walk_stack(sys._current_frames()[thread]))
+    work = takewhile(lambda frame: frame.f_code is not perform.__code__, frames)
+    packages = {frame.f_globals.get("__name__", "").partition(".")[0] for frame in work}
+    return bool(packages) and not packages & _DELICATE
 
 
 async def stop_aside(names: Sequence[str]) -> None:

@@ -38,9 +38,9 @@ _LIBRARY_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 
 
 class Local:
-    def __init__(self, client: Any, count: int, memory_bytes: int, log: IO[bytes]) -> None:
+    def __init__(self, client: Any, count: int, threads: int, memory_bytes: int, log: IO[bytes]) -> None:
         self.client, self.memory_bytes = client, memory_bytes
-        self._count, self._log = count, log
+        self._count, self._threads, self._log = count, threads, log
         self._processes: list[subprocess.Popen[bytes]] = []
 
     def start(self) -> None:
@@ -69,7 +69,7 @@ class Local:
                 process.wait(STOP_S)
 
     def _spawn(self) -> subprocess.Popen[bytes]:
-        threads = str(max(thread_count() // self._count, 1))
+        threads = str(self._threads)
         environment = dict.fromkeys(_LIBRARY_THREADS, threads) | dict(os.environ)
         environment |= {
             "LAMINOSCAN_THREADS": threads,
@@ -95,8 +95,7 @@ def local_cluster(count: int) -> Iterator[Local]:
     free_bytes = available_bytes()
     if not 1 <= count <= (most := max(free_bytes // _LEAST_BYTES_A_WORKER, 1)):
         raise InputError(f"--workers is {count}, and {bytes_text(free_bytes)} of memory is free. Give 1 to {most}.")
-    memory_bytes = min(memory_budget(), free_bytes // count)
-    thread_count()  # refuses a bad LAMINOSCAN_THREADS before anything starts
+    threads, memory_bytes = max(thread_count() // count, 1), min(memory_budget(), free_bytes // count)
     dask_api: Any = distributed
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(SETTINGS))
@@ -113,7 +112,7 @@ def local_cluster(count: int) -> Iterator[Local]:
         stack.enter_context(scheduler)
         client = dask_api.Client(scheduler.scheduler_address, set_as_default=False)
         stack.callback(client.close)
-        local = Local(client, count, memory_bytes, stack.enter_context(TemporaryFile()))
+        local = Local(client, count, threads, memory_bytes, stack.enter_context(TemporaryFile()))
         stack.callback(local.stop)
         local.start()
         yield local

@@ -44,7 +44,7 @@ def study(
     loaded = load_recipe(recipe)
     out = out or Path(f"{loaded.path.stem}-{'study' if sweep is None else 'sweep'}")
     if sweep is None:
-        with cluster(workers, scheduler) as pool, showing_progress() as on_progress:
+        with cluster(workers, scheduler, out) as pool, showing_progress() as on_progress:
             result = run_study(
                 loaded,
                 out,
@@ -68,7 +68,7 @@ def study(
     if scan:
         raise InputError(f"{scan}: a real scan keeps its views, tilt and exposure. Leave out --scan or --sweep.")
     plan = Sweep.parse(sweep)
-    with cluster(workers, scheduler) as pool, showing_progress() as on_progress:
+    with cluster(workers, scheduler, out) as pool, showing_progress() as on_progress:
         studies = run_sweep(
             loaded,
             out,

@@ -31,12 +31,13 @@ def reconstruct(
 
     loaded = load_recipe(recipe)
 
-    from laminoscan.batch.cluster import cluster
+    from laminoscan.cli.spreading import cluster_for_one
     from laminoscan.pipeline import reconstruct_scan
     from laminoscan.projector.choice import check_backend
 
     check_backend(backend.value)
-    with cluster(workers, scheduler) as pool, showing_progress() as on_progress:
+    spreading = cluster_for_one(loaded, scan, memory, workers=workers, scheduler=scheduler, out_folder=out.parent)
+    with spreading as pool, showing_progress() as on_progress:
         written = reconstruct_scan(
             loaded, scan, out, on_progress=on_progress, backend=backend.value, memory_bytes=memory, workers=pool
         )

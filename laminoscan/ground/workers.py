@@ -1,6 +1,5 @@
 """Other processes to hand work to. What is handed over is small: settings and paths, never a volume."""
 
-import secrets
 import shutil
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Protocol, TypeVar
 
 from laminoscan.errors import InputError
+from laminoscan.ground.unfinished import hidden_name, sweep
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -40,7 +40,8 @@ class Workers(Protocol):
 @contextmanager
 def scratch_folder(parent: Path) -> Iterator[Path]:
     """A hidden folder that goes again, with whatever a killed worker left in it."""
-    folder = parent / f".laminoscan-partial-{secrets.token_hex(6)}"
+    sweep(parent)
+    folder = parent / hidden_name()
     folder.mkdir()  # not mkdtemp, whose 0700 would lock out workers of another account
     try:
         yield folder

@@ -17,6 +17,7 @@ from laminoscan import __version__
 from laminoscan.errors import InputError
 from laminoscan.ground.atomic import new_file
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
+from laminoscan.ground.unfinished import sweep
 from laminoscan.ground.workers import Workers, scratch_folder, spread
 from laminoscan.pipeline import check, make_reference
 from laminoscan.qualification.assessment import assess, size_limit_mm
@@ -108,6 +109,7 @@ def _check_numbers(
 def _claim(folder: Path, inputs: Sequence[object]) -> None:
     """Results are only ever added to those of the same study."""
     digest, mark = hashlib.sha256(json.dumps(inputs).encode()).hexdigest(), folder / "inputs.sha256"
+    sweep(folder)
     if mark.is_file():
         if mark.read_bytes().strip() != digest.encode():
             raise InputError(f"{folder}: holds a study of another recipe, scan or options. Give a new folder.")

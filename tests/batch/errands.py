@@ -2,6 +2,9 @@
 
 import os
 import time
+from importlib import import_module
+
+import psutil
 
 from laminoscan.ground.atomic import new_folder
 from laminoscan.ground.memory import memory_budget
@@ -23,6 +26,21 @@ def write_for_ever(folder):
         (new.temporary / f"{os.getpid()}.pid").touch()
         while True:
             time.sleep(0.01)
+
+
+def import_and_idle(name):
+    import_module(name)
+    until(lambda: False, 30)
+
+
+def die_once(mark, work, item):
+    """The first worker to get through its work is killed before it can say so."""
+    result = work(item)
+    try:
+        mark.touch(exist_ok=False)
+    except FileExistsError:
+        return result
+    return psutil.Process().kill()
 
 
 def until(condition, seconds=120):

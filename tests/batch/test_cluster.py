@@ -1,39 +1,45 @@
 """Local clusters, with real processes."""
 
-import json
 import os
 import signal
 import subprocess
 import sys
 import time
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import Mock, patch
 
-import numpy as np
 import psutil
 import pytest
 
 from laminoscan import plan
-from laminoscan.batch import dispatch
+from laminoscan.batch import dispatch, local_cluster
 from laminoscan.batch.cluster import cluster
+from laminoscan.cli import spreading
 from laminoscan.errors import Cancelled, InputError
 from laminoscan.geometry import Clara, Detector
 from laminoscan.ground.memory import available_bytes
 from laminoscan.ground.threads import thread_count
 from laminoscan.part import PartSettings
 from laminoscan.pipeline import check, reconstruct_scan
-from laminoscan.qualification.study import run_study
+from laminoscan.qualification import study
 from laminoscan.reconstruction.settings import ReconstructionSettings
 from laminoscan.simulation import write_scan
 from laminoscan.volume import Grid, read_volume
-from tests.batch.errands import share, until, write_for_ever
+from tests.batch.errands import die_once, share, until, write_for_ever
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
 
 @pytest.fixture(scope="module")
 def pool():
-    with cluster(2, None) as workers:
+    """Each worker has as many threads as this process, and so adds in the same order."""
+    with ExitStack() as stack:
+        with patch.object(local_cluster, "thread_count", lambda: 2 * thread_count()):
+            workers = stack.enter_context(cluster(2, None))
         yield workers
 
 
@@ -51,7 +57,7 @@ def gone(process):
 def test_only_loopback_is_listened_on_and_the_machine_is_shared_out(pool):
     assert listening(psutil.Process(), *psutil.Process().children()) == {"127.0.0.1"}
     threads, memory_bytes = pool.submit(share, None).result()
-    assert (pool.count, threads) == (2, max(thread_count() // 2, 1))
+    assert (pool.count, threads) == (2, thread_count())
     assert memory_bytes <= pool.memory_bytes == pytest.approx(available_bytes() / 2, rel=0.4)
 
 
@@ -68,54 +74,71 @@ def test_cancelled_work_has_cleared_up_when_cancel_returns(pool, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("part", [PartSettings(thickness_mm=3), PartSettings()], ids=["plate", "overview"])
-def test_tiles_equal_those_of_one_process(pool, small_loaded, small_solids, tmp_path, part):
+def test_a_study_resumes_on_workers_and_equals_that_of_one_process(pool, small_loaded, tmp_path, monkeypatch):
+    monkeypatch.setattr(study, "_PILOT_PORES", 3)
+    options = {"defects": 4, "attenuation_per_mm": 0.075, "store": False}
+    alone = study.run_study(small_loaded, tmp_path, **options)
+    records = {path: path.read_bytes() for path in tmp_path.glob("scans/*.json")}
+    lost = [*tmp_path.glob("scans/pores-*"), tmp_path / "scans" / "sound.json"]
+    for path in (*lost, *tmp_path.glob("study.*")):
+        path.unlink()
+    submit = Mock(wraps=pool.submit)
+    spread = study.run_study(small_loaded, tmp_path, workers=SimpleNamespace(count=2, submit=submit), **options)
+    assert 2 < submit.call_count == len(lost) < len(records)
+    assert {path: path.read_bytes() for path in tmp_path.glob("scans/*.json")} == records
+    assert spread.model_dump(exclude={"created"}) == alone.model_dump(exclude={"created"})
+    assert not list(tmp_path.glob(".*"))
+
+
+@pytest.fixture(scope="module")
+def wide(tmp_path_factory, small_loaded, small_solids):
+    """A recipe that can be cut into tiles, and its scan."""
     detector = Detector(columns=240, rows=64, pixel_mm=0.9)
     rig = Clara(source_object_mm=120, source_detector_mm=480, tilt_deg=25, views=12, step_deg=30, detector=detector)
-    recipe = small_loaded.recipe.model_copy(
-        update={"part": part, "reconstruction": ReconstructionSettings(iterations=2)}
-    )
+    recipe = small_loaded.recipe.model_copy(update={"reconstruction": ReconstructionSettings(iterations=2)})
     loaded = replace(small_loaded.with_trajectory(rig), recipe=recipe, grid=Grid((15, 40, 240), (0.2,) * 3))
-    scan, whole = write_scan(tmp_path / "scan", small_solids, loaded.geometry), check(loaded).memory_bytes
+    return loaded, write_scan(tmp_path_factory.mktemp("wide") / "scan", small_solids, loaded.geometry)
+
+
+def tiling_budget(loaded):
+    whole = check(loaded).memory_bytes
     budget = whole - int(0.4 * (whole - plan._PROGRAM_BYTES - 240 * 64 * (8 + 12 * thread_count())))
     assert len(check(loaded, memory_bytes=budget).tiles) > 1
+    return budget
 
+
+def assert_equal_volumes(loaded, scan, folder, workers):
+    alone, spread = (
+        read_volume(reconstruct_scan(loaded, scan, folder / name, memory_bytes=tiling_budget(loaded), workers=each))
+        for name, each in (("a.h5", None), ("b.h5", workers))
+    )
+    assert alone.values.any()
+    assert alone.values.tobytes() == spread.values.tobytes()
+    assert not list(folder.glob(".*"))
+
+
+def test_cancelled_tiles_leave_nothing(pool, wide, tmp_path):
     def stop(progress):
         if progress.stage == "Reconstructing":
             raise Cancelled
 
     with pytest.raises(Cancelled):
-        reconstruct_scan(loaded, scan, tmp_path / "no.h5", stop, memory_bytes=budget, workers=pool)
-    alone, spread = (
-        read_volume(reconstruct_scan(loaded, scan, tmp_path / name, memory_bytes=budget, workers=workers)).values
-        for name, workers in (("a.h5", None), ("b.h5", pool))
-    )
-    assert alone.any()
-    assert np.abs(alone - spread).max() < 1e-5 * alone.max()  # the threads differ, and so the order of sums
-    assert {path.name for path in tmp_path.iterdir()} == {"scan", "a.h5", "b.h5"}
+        reconstruct_scan(*wide, tmp_path / "no.h5", stop, memory_bytes=tiling_budget(wide[0]), workers=pool)
+    assert not list(tmp_path.iterdir())
 
 
-def test_a_study_resumes_on_workers_and_equals_that_of_one_process(pool, small_loaded, tmp_path):
-    def records(name):
-        return {path.name: path.stat().st_mtime_ns for path in (tmp_path / name).glob("scans/*.json")}
+def test_tiles_that_start_from_an_overview_equal_those_of_one_process(pool, wide, tmp_path):
+    loaded, scan = wide
+    shapeless = replace(loaded, recipe=loaded.recipe.model_copy(update={"part": PartSettings()}))
+    assert_equal_volumes(shapeless, scan, tmp_path, pool)
 
-    def stop(_):
-        if len(records("b")) >= 2:
-            raise Cancelled
 
-    options = {"defects": 4, "attenuation_per_mm": 0.075, "store": False}
-    alone = run_study(small_loaded, tmp_path / "a", **options)
-    with pytest.raises(Cancelled):
-        run_study(small_loaded, tmp_path / "b", workers=pool, on_progress=stop, **options)
-    kept = records("b")
-    spread = run_study(small_loaded, tmp_path / "b", workers=pool, **options)
-    assert kept.items() < records("b").items()
-    assert records("a").keys() == records("b").keys()
-    assert [(pore.centre_mm, pore.diameter_mm, pore.found) for pore in spread.pores] == [
-        (pore.centre_mm, pore.diameter_mm, pore.found) for pore in alone.pores
-    ]
-    assert spread.sizing_bias_mm == pytest.approx(alone.sizing_bias_mm, abs=1e-4)
-    assert not list((tmp_path / "b").glob(".*"))
+def test_tiles_equal_those_of_one_process_though_a_worker_is_killed(pool, wide, tmp_path):
+    def submit(work, item):
+        return pool.submit(partial(die_once, tmp_path / "died", work), item)
+
+    assert_equal_volumes(*wide, tmp_path, SimpleNamespace(count=2, memory_bytes=pool.memory_bytes, submit=submit))
+    assert (tmp_path / "died").exists()
 
 
 def test_work_that_kills_its_workers_fails_alone(pool, monkeypatch):
@@ -180,6 +203,13 @@ def test_by_default_dask_is_not_imported_and_no_port_is_opened(small_recipe, sma
     assert done.returncode == 3
     assert "BOUND" not in done.stdout
     assert "DASK set()" in done.stdout
+
+
+def test_a_volume_that_fits_is_not_spread_and_the_user_is_told(wide, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(spreading, "cluster", lambda workers, *_: nullcontext(workers))
+    for memory_bytes, expected in ((None, None), (tiling_budget(wide[0]), 2)):
+        with spreading.cluster_for_one(*wide, memory_bytes, workers=2, scheduler=None, out_folder=tmp_path) as found:
+            assert (found, "fits in memory" in capsys.readouterr().err) == (expected, expected is None)
 
 
 def test_bad_options_name_their_cure(monkeypatch):
