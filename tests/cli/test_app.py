@@ -52,6 +52,23 @@ def test_every_command_is_in_the_manual():
     assert [each for each in app.registered_commands if f"## {each.callback.__name__}\n" not in manual] == []
 
 
+def test_a_list_names_serials_and_recipes_and_is_resumed(call, small_recipe, small_scan, sound_scan):
+    rows = [f"{small_scan},A1,{small_recipe}", f"lost,A2,{small_recipe}", f"{sound_scan},A3,{small_recipe}"]
+    Path("list.csv").write_text("\n".join(["scan,serial,recipe", *rows]), encoding="utf-8")
+    status, out, _ = call("run", "list.csv", "--out", "results")
+    assert (status, out.splitlines()[-1]) == (2, "3 scans: 1 accepted, 1 rejected, 0 to review, 1 not inspected")
+    assert json.loads(Path("results/sound/report.json").read_bytes())["heading"]["serial"] == "A3"
+    status, out, _ = call("run", "list.csv", "--out", "results", "--resume", "--json")
+    *scans, end = map(json.loads, out.splitlines())
+    assert [(each["serial"], each["status"], each["resumed"]) for each in scans] == [
+        ("A1", "reject", True),
+        ("A2", "bad-input", False),
+        ("A3", "accept", True),
+    ]
+    assert (status, end["event"], Path(end["files"][0]).name) == (2, "summary", "summary-2.csv")
+    assert call("run", small_recipe, "--out", "results")[0] == 2
+
+
 def test_a_listed_recipe_is_copied_once_and_passes_its_check(call):
     name = call("new")[1].split()[0]
     status, out, _ = call("new", name, "mine.toml")
@@ -80,7 +97,7 @@ def test_a_bad_scan_stops_no_other_and_decides_the_status(call, small_recipe, sm
     verdicts = re.findall(r"^(\w+): ([A-Z ]*[A-Z])", out, re.MULTILINE)
     assert (status, verdicts) == (2, [("sound", "ACCEPT"), ("lost", "NOT INSPECTED"), ("porous", "REJECT")])
     assert "lost: no such scan folder" in err
-    assert sorted(path.name for path in Path("results").iterdir()) == ["porous", "sound"]
+    assert sorted(path.name for path in Path("results").iterdir() if path.is_dir()) == ["porous", "sound"]
 
 
 def test_a_rejected_part_exits_3(call, small_recipe, small_scan):

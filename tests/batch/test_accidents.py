@@ -1,0 +1,171 @@
+"""Real processes of `laminoscan run` meet accidents. Nothing may be lost, doubled or half written."""
+
+import csv
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+from laminoscan.audit.verify import verify_result
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+
+# Sends itself a signal at the first audit event that names a path with the given ending.
+STRUCK = """
+import os, sys
+from laminoscan.cli import main
+
+number, wanted, ending = sys.argv[1:4]
+del sys.argv[1:4]
+
+def strike(event, arguments):
+    global wanted
+    if event == wanted and any(isinstance(each, str | os.PathLike) and str(each).endswith(ending) for each in arguments):
+        wanted = None
+        os.kill(os.getpid(), int(number))
+
+sys.addaudithook(strike)
+main()
+"""
+VERDICTS = {"a": "reject", "b": "accept", "c": "reject"}
+
+
+@pytest.fixture
+def line(tmp_path, small_recipe, small_scan, sound_scan):
+    """The arguments for a batch of three, and its output folder."""
+    scans = [shutil.copytree(sound_scan if name == "b" else small_scan, tmp_path / name) for name in VERDICTS]
+    return ["run", str(small_recipe), *map(str, scans), "--out", str(tmp_path / "out"), "--json"], tmp_path / "out"
+
+
+def start(*arguments, through=(sys.executable, "-m", "laminoscan")):
+    return subprocess.Popen([*through, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def finish(process):
+    """The exit status, each scan's line by its name, and standard error."""
+    out, errors = process.communicate(timeout=300)
+    assert "Traceback" not in errors
+    events = [json.loads(each) for each in out.splitlines()]
+    return process.returncode, {each["name"]: each for each in events if each["event"] == "scan"}, errors
+
+
+def struck(number, event, ending, arguments):
+    return finish(start(str(number), event, ending, *arguments, through=(sys.executable, "-c", STRUCK)))
+
+
+def results(out):
+    """Each visible folder's verdict, once all its files have matched their checksums."""
+    folders = [path for path in out.iterdir() if path.is_dir() and path.name[0] != "."]
+    for folder in folders:
+        assert {check.state for check in verify_result(folder).checks} == {"holds"}
+    return {folder.name: json.loads((folder / "report.json").read_bytes())["verdict"] for folder in folders}
+
+
+def hidden(out):
+    return [path.name for path in out.iterdir() if path.name[0] == "."]
+
+
+def summary(out):
+    with (out / "summary.csv").open(encoding="utf-8-sig", newline="") as file:
+        return {row["name"]: row["status"] for row in csv.DictReader(file)}
+
+
+def test_killed_at_any_stage_and_resumed_each_scan_has_one_whole_result(line):
+    arguments, out = line
+    stages = [
+        ("open", "report.json", ""),  # the volume is written
+        ("open", "report.pdf", ""),
+        ("os.rename", f"{os.sep}b", "a"),  # all is written, and nothing published
+        ("open", f"c{os.sep}view_0007.tif", "ab"),
+        ("os.link", "summary.csv", "abc"),
+    ]
+    for event, ending, done in stages:
+        assert struck(signal.SIGKILL, event, ending, [*arguments, "--resume"])[0] == -signal.SIGKILL
+        assert results(out) == {name: VERDICTS[name] for name in done}
+        assert len(hidden(out)) <= 1
+    status, lines, _ = finish(start(*arguments, "--resume"))
+    assert status == 3
+    assert all(each["resumed"] for each in lines.values())
+    assert results(out) == summary(out) == VERDICTS
+    assert hidden(out) == []
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_stopped_batch_keeps_what_is_done_and_lists_what_is_not(line, number):
+    arguments, out = line
+    assert struck(number, "os.rename", f"{os.sep}b", arguments)[0] == 130
+    assert results(out) == {"a": "reject"}
+    assert summary(out) == {"a": "reject", "b": "stopped", "c": "stopped"}
+    assert hidden(out) == []
+
+
+def test_two_runs_into_one_folder_share_one_result_a_scan(line):
+    arguments, out = line
+    (first, ours, _), (second, theirs, _) = map(finish, [start(*arguments, "--resume") for _ in range(2)])
+    assert first == second == 3
+    assert results(out) == VERDICTS
+    for name in VERDICTS:
+        assert ours[name]["report_id"] == theirs[name]["report_id"]
+        assert ours[name]["resumed"] != theirs[name]["resumed"]
+    assert {path.name for path in out.glob("*.xml")} == {"summary.xml", "summary-2.xml"}
+    assert hidden(out) == []
+
+
+def on_own_disk(options, disk, kept, arguments):
+    """Run with a small disk mounted where only that process sees it, and copy what it then holds to `kept`."""
+    script = 'mount -t tmpfs -o "$1" none "$2" || exit; d=$2 k=$3; shift 3; "$@"; s=$?; cp -a "$d" "$k"; exit $s'
+    through = ("unshare", "-rm", "sh", "-c", script, "sh", options, str(disk))
+    disk.mkdir()
+    if not shutil.which("unshare") or subprocess.run([*through, f"{kept}-trial", "true"], check=False).returncode:
+        pytest.skip("this user cannot mount a disk of its own")
+    return finish(start(*arguments, through=(*through, str(kept), sys.executable, "-m", "laminoscan")))
+
+
+def test_a_disk_that_fills_up_keeps_whole_results_and_names_the_others(line, tmp_path, small_loaded, small_scan):
+    from laminoscan.pipeline import inspect_scan
+
+    arguments, out = line
+    one_bytes = sum(
+        file.stat().st_size for file in inspect_scan(small_loaded, small_scan, tmp_path / "one").folder.iterdir()
+    )
+    status, lines, errors = on_own_disk(f"size={int(1.6 * one_bytes)}", out, tmp_path / "kept", arguments)
+    assert status == 2
+    assert results(tmp_path / "kept") == {"a": "reject"}
+    assert [each["status"] for each in lines.values()] == ["reject", "bad-input", "bad-input"]
+    assert "no room" in errors
+    assert hidden(tmp_path / "kept") == []
+
+
+def test_a_read_only_folder_is_named_before_any_work(line, tmp_path):
+    arguments, out = line
+    status, lines, errors = on_own_disk("ro", out, tmp_path / "kept", arguments)
+    assert (status, lines) == (2, {})
+    assert errors == f"Error: {out}: cannot write there: Read-only file system. Choose a place that you may write to.\n"
+
+
+def test_a_worker_killed_in_the_middle_of_a_scan_loses_nothing(line, tmp_path, small_loaded, small_scan):
+    from laminoscan.pipeline import inspect_scan
+    from laminoscan.volume import read_volume
+
+    pytest.importorskip("distributed")
+    arguments, out = line
+    process, deadline = start(*arguments, "--workers", "2"), time.monotonic() + 200
+    while not (begun := list(out.glob(".laminoscan-partial-*/volume.h5"))):
+        assert process.poll() is None
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+    worker = psutil.Process(int(begun[0].parent.name.split("-")[3]))
+    assert worker.ppid() == process.pid
+    worker.kill()
+    status, lines, _ = finish(process)
+    assert status == 3
+    assert results(out) == summary(out) == {name: each["status"] for name, each in lines.items()} == VERDICTS
+    assert hidden(out) == []
+    alone = inspect_scan(small_loaded, small_scan, tmp_path / "alone").folder
+    assert (read_volume(out / "a" / "volume.h5").values == read_volume(alone / "volume.h5").values).all()
