@@ -25,7 +25,7 @@ MOST_DEATHS = 3
 RESTING_A_POLL = 10
 _POLL_S = 1.0
 _CHANGING, _READY = "its files are still changing, or have only just been seen", "its turn has not come"
-_Trouble = Literal["folder", "output"]
+_Trouble = Literal["folder", "output", "recipe"]
 
 
 @dataclass(frozen=True)
@@ -201,6 +201,12 @@ class Watcher:
         is_full = len(self._running) >= max(self._workers.count if self._workers else 0, 1)
         if not ready or is_full or "folder" in self._problems or self._clock() < self._paused_until:
             return False
+        try:
+            self._orders.entry.loaded.check_unchanged()  # or every scan would fail for it
+        except InputError as error:
+            self._trouble("recipe", error)
+            return False
+        self._recover("recipe")
         scan = min(ready, key=self._deaths)
         scan.next_survey_at = -math.inf
         self._look(scan)  # again, since it may have queued for hours
@@ -271,7 +277,7 @@ class Watcher:
         """What holds up every scan. It is told once, and waited out."""
         if self._orders.once or not self._has_listed:
             raise error
-        if kind == "output":
+        if kind != "folder":
             self._paused_until = self._clock() + RETRY_S
         if kind not in self._problems:
             self._problems[kind] = text = storable(f"{cause_of(error)} The watcher keeps trying, and skips no scan.")
@@ -283,7 +289,9 @@ class Watcher:
     def _recover(self, kind: _Trouble) -> None:
         if kind in self._problems:
             del self._problems[kind]
-            self._on_notice(f"{self._inbox.folder if kind == 'folder' else self._orders.entry.out}: works again.")
+            entry = self._orders.entry
+            place = {"folder": self._inbox.folder, "output": entry.out, "recipe": entry.loaded.path}[kind]
+            self._on_notice(f"{place}: works again.")
 
     def _describe(self) -> None:
         active = [

@@ -1,6 +1,7 @@
 import shutil
 from concurrent.futures import Future
 from contextlib import suppress
+from dataclasses import replace
 
 import pytest
 
@@ -10,6 +11,7 @@ from laminoscan.batch.watch import watcher
 from laminoscan.batch.watch.inbox import Inbox
 from laminoscan.errors import InputError, OutputError
 from laminoscan.ground.workers import WorkersLost
+from laminoscan.recipe.contents import digest_of
 
 ACCEPTED = [("a", "accept")]
 
@@ -100,6 +102,19 @@ def test_a_full_disk_is_told_once_and_loses_nothing(line, monkeypatch, full_for)
     assert line.told == [*ACCEPTED, ("b", "accept")]
     assert line.notices[1:] == [f"{line.out}: works again."]
     assert watcher_state(line.out).problems == ()
+
+
+def test_a_replaced_reference_holds_scans_up_and_fails_none(line, tmp_path):
+    (reference := tmp_path / "reference.h5").write_bytes(b"approved")
+    line.loaded = replace(line.loaded, named_files=((reference, digest_of(reference)),))
+    line.start()
+    reference.write_bytes(b"another")
+    line.copy("a")
+    line.wait(700)
+    assert (line.told, len(line.notices)) == ([], 1)
+    reference.write_bytes(b"approved")
+    line.wait(60)
+    assert line.told == ACCEPTED
 
 
 def test_a_vanished_share_is_waited_for_and_stalls_nothing(line):
