@@ -25,6 +25,7 @@ from laminoscan.cli import (
     simulate,
     summary,
     verify,
+    watch,
 )
 from laminoscan.cli.status import Status, explain
 from laminoscan.cli.text import say, show, tolerate_any_character
@@ -44,6 +45,7 @@ for command in (
     calibrate.calibrate,
     reference.reference,
     run.run,
+    watch.watch,
     summary.summary,
     reconstruct.reconstruct,
     compare.compare,

@@ -26,7 +26,7 @@ del sys.argv[1:4]
 
 def strike(event, arguments):
     global wanted
-    if event == wanted and any(isinstance(each, str | os.PathLike) and str(each).endswith(ending) for each in arguments):
+    if event == wanted and any(str(each).endswith(ending) for each in arguments):
         wanted = None
         os.kill(os.getpid(), int(number))
 
