@@ -27,6 +27,15 @@ async def test_results_appear_are_filtered_and_keep_the_cursor(tmp_path, monkeyp
         (write_result(tmp_path / "results" / "torn") / "report.json").write_text("{", encoding="utf-8")
         await shown(pilot, "Results: 62")
         assert page.selected.part == "Tür [b]"
+        await until(pilot, lambda: page.query_one(DataTable).scroll_y > 40)
+        await pilot.press("up", "up")
+        rows = screen_text(app).splitlines()[4:13]
+        assert all("REJECT" in row for row in rows[:5])
+        write_result(tmp_path / "results" / "newest", created="2090-01-01T12:00:00Z")
+        await shown(pilot, "Results: 63")
+        await until(
+            pilot, lambda: [row[:70] for row in rows] == [row[:70] for row in screen_text(app).splitlines()[4:13]]
+        )
         await pilot.press("v", "v", "v", "v")
         await shown(pilot, "! BROKEN")
         await shown(pilot, "JSON")

@@ -15,6 +15,7 @@ from laminoscan.report.model import read_report, storable
 from laminoscan.report.units import moment_text
 
 _GRAVITY = ("accept", NOT_INSPECTED, "review", "reject")
+_MOST_OTHERS = 20
 # Two of these show a result that has lost its report.json. One alone may be a reconstruction or an export.
 _OTHER_FILES = {"defects.csv", "report.html", "volume.h5"}
 _OF_THE_SYSTEM = {"lost+found", "System Volume Information", "$RECYCLE.BIN"}
@@ -106,6 +107,8 @@ def _gravest(outcomes: list[Outcome]) -> Outcome:
     ]
     if not others:
         return chosen
+    if len(others) > _MOST_OTHERS:
+        others = [*others[:_MOST_OTHERS], f"and {len(others) - _MOST_OTHERS} more"]
     note = f"The gravest of {len(outcomes)} results; also {', '.join(others)}."
     serial = max(outcome.serial for outcome in outcomes)
     return chosen.model_copy(update={"serial": serial, "reasons": (*chosen.reasons[:1], note, *chosen.reasons[1:])})

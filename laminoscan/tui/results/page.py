@@ -206,7 +206,9 @@ after it: sign again.
             if width:
                 table.add_column(label, width=width, key=label)
         self._add_rows(row + _ROWS_AT_ONCE)
-        table.scroll_y = scroll_y
+        table.scroll_y = table.scroll_target_y = scroll_y
+        if table.scroll_y < scroll_y:  # the table has yet to measure its new rows
+            table.call_after_refresh(table.scroll_to, y=scroll_y, animate=False, immediate=True)
         table.move_cursor(row=row)
         count, total = len(self._shown), len(self._entries)
         self.query_one("#list").border_title = f"Results: {count}" + ("" if count == total else f" of {total}")
@@ -221,7 +223,8 @@ after it: sign again.
         above = round(table.scroll_y)
         self.query_one("#list").border_subtitle = f"↑ {above} newer (ctrl+home)" if above else ""
         reached = max(table.cursor_row, int(table.scroll_y) + table.size.height)
-        if reached + _ROWS_AT_ONCE // 4 > table.row_count:
+        # Clearing the table scrolls it, and rows added at that moment would have no cells.
+        if table.columns and reached + _ROWS_AT_ONCE // 4 > table.row_count:
             self._add_rows(reached + _ROWS_AT_ONCE)
 
     def _add_rows(self, up_to: int) -> None:
