@@ -23,6 +23,7 @@ from laminoscan.report.model import storable
 
 MOST_DEATHS = 3
 RESTING_A_POLL = 10
+RESTLESS_S = 3600.0
 _POLL_S = 1.0
 _CHANGING, _READY = "its files are still changing, or have only just been seen", "its turn has not come"
 _Trouble = Literal["folder", "output", "recipe"]
@@ -44,6 +45,7 @@ class _Scan:
     stage: Literal["waiting", "ready", "running", "resting"]  # resting: judged, failed or stalled
     stamp: str | None = None
     changed_at: float = 0.0
+    changing_since: float | None = None  # without having settled once
     next_survey_at: float = 0.0
     why: str = _CHANGING
     has_failed: bool = False  # once, with these files
@@ -118,7 +120,7 @@ class Watcher:
         if "folder" in self._problems:
             self._recover("folder")
             for scan in self._scans.values():  # the time away counts neither as settling nor as stalling
-                scan.changed_at = self._clock()
+                scan.changed_at, scan.changing_since = self._clock(), None
         new = [] if self._orders.once and self._has_listed else [path for path in paths if path not in self._scans]
         self._has_listed = True
         self._scans |= {path: self._arrive(path) for path in new}
@@ -161,7 +163,9 @@ class Watcher:
             return
         still_s = now - scan.changed_at
         if still_s < self._orders.settle_s:
+            self._mind_restless(scan, now)
             return
+        scan.changing_since = None
         is_overdue = still_s >= self._orders.stall_s and scan.stage == "waiting"
         if now < scan.next_survey_at and not is_overdue:
             return
@@ -177,6 +181,17 @@ class Watcher:
                 self._conclude(scan, failure_of(self._entry(scan), error).model_copy(update={"status": "stalled"}))
         except Exception as error:
             self._fail(scan, error)
+
+    def _mind_restless(self, scan: _Scan, now: float) -> None:
+        """A log that is written for ever must not keep a part from its verdict in silence."""
+        if scan.changing_since is None:
+            scan.changing_since = now
+        elif now - scan.changing_since >= (most_s := max(RESTLESS_S, self._orders.stall_s)):
+            scan.changing_since = math.inf  # told once
+            cure = "If the scan is whole, stop what writes there. It is inspected once its files rest."
+            error = InputError(f"{scan.path}: its files have kept changing for {most_s / 60:.0f} minutes. {cure}")
+            if not self._journal[scan.path].judged:
+                self._conclude(scan, failure_of(self._entry(scan), error).model_copy(update={"status": "stalled"}))
 
     def _survey(self, scan: _Scan) -> Literal["ready", "resting"]:
         """Raises `InputError` with what the scan still lacks."""

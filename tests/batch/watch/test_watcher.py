@@ -45,6 +45,17 @@ def test_a_scan_that_kills_the_watcher_goes_last_and_is_given_up(line):
     assert line.told[2:] == ACCEPTED
 
 
+def test_a_scan_that_never_rests_is_reported_once_and_inspected_when_it_does(line, monkeypatch):
+    monkeypatch.setattr(watcher, "RESTLESS_S", 0)
+    log = line.copy("a") / "scanner.log"
+    for count in range(300):
+        log.write_text("." * count)
+        line.wait(5)
+    assert line.told == [("a", "stalled")]
+    line.wait(100)
+    assert line.told[1:] == ACCEPTED
+
+
 def test_a_stop_is_no_death(line):
     line.copy("a")
     line.errors["a"] = KeyboardInterrupt()
