@@ -50,7 +50,8 @@ def _recipe_figures(recipe: str, scans: Sequence[Outcome]) -> Iterator[Figure]:
     x_mm, y_mm = ((low_mm + high_mm) / 2).tolist()
     frame = Frame(X, Y, x_mm - width / 2 / scale, y_mm + height / 2 / scale, scale, width, height)
     left, top = frame.place((low_mm[X], high_mm[Y]))
-    volume = Shape("box", left, top, *((high_mm - low_mm) * scale).tolist(), None, fill=SHADE)
+    across, down = ((high_mm - low_mm) * scale).tolist()
+    volume = Shape("box", left, top, across, down, None, fill=SHADE)
     drawings = [_map(frame, volume, kind, places, scans) for kind, places in places_mm.items()]
     for start in range(0, len(drawings), in_a_row):
         yield Figure(drawings[start : start + in_a_row], "", "" if start else title)

@@ -7,12 +7,12 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from laminoscan.errors import InputError
+from laminoscan.errors import InputError, cause_of
 from laminoscan.ground.table import lines_text
 from laminoscan.tui.pages import Place
 from laminoscan.tui.widgets.dialogs import Choose
 from laminoscan.tui.widgets.picking import pick
-from laminoscan.workspace.queue import Job, cause_of
+from laminoscan.workspace.queue import Job
 from laminoscan.workspace.scans import inspection
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ def pick_list(place: Place, take: Callable[[Path], object]) -> None:
 
 
 async def listed_jobs(place: Place, path: Path, recipe: Path | None, labels: Mapping[str, str]) -> list[Job]:
-    """None if the list is faulty, or the operator declines. A row's own recipe and labels win."""
+    """Empty if the list is faulty, or the operator declines. A row's own recipe and labels win."""
     try:
         jobs, warnings = await asyncio.to_thread(_jobs, path, recipe, labels, place.folder / "results")
     except Exception as error:

@@ -35,7 +35,7 @@ class Offers(ModalScreen[int | None]):
 
 
 def pick(
-    app: App[Any], heading: str, offers: Sequence[str], current: str, folder: Path | None, take: Callable[[str], None]
+    app: App[Any], heading: str, offers: Sequence[str], current: str, folder: Path | None, take: Callable[[str], object]
 ) -> None:
     """With a `folder`, a file may be chosen too, and is given relative to it."""
 
