@@ -1,4 +1,4 @@
-"""What a watcher has done and is doing, kept beside its results: one small file a scan, each replaced whole."""
+"""What results cannot show, kept beside them in one small file a scan: a watcher's work, and other runs' failures."""
 
 import hashlib
 import json
@@ -11,10 +11,13 @@ from typing import Literal
 
 from laminoscan.batch.outcome import Outcome
 from laminoscan.errors import InputError, OutputError
+from laminoscan.ground.atomic import new_file
 from laminoscan.inspection.findings import Finding
 from laminoscan.report.model import storable
 
 FOLDER = ".laminoscan-watch"
+FAILED_FOLDER = ".laminoscan-not-inspected"
+_LOCK_MODE = 0o666  # a UI under another account tries the lock to see whether the watcher lives
 _LOCK_S = 1.0  # `watcher_state` holds a free lock for a moment
 _RETRY_PAUSES_S = (0.05, 0.2, 0.5)  # on Windows, a reader blocks the replacing of a file
 
@@ -58,13 +61,23 @@ class WatcherState(Finding):
 def unresolved(out_folder: Path) -> list[Outcome]:
     """Scans whose last outcome is a stall or a failure, oldest first. A damaged record counts as one."""
     outcomes = []
-    for path, record in _records(out_folder):
+    for path, record in (*_records(out_folder / FOLDER / "scans"), *_records(out_folder / FAILED_FOLDER)):
         if record is None:
             problem = storable(f"{path}: is damaged, so a scan may lack a result. Compare the folders, and delete it.")
             outcomes.append(Outcome(name=path.name, scan=storable(path), status="bad-input", reasons=(problem,)))
         elif record.outcome and not record.outcome.inspected:
             outcomes.append(record.outcome)
     return sorted(outcomes, key=lambda outcome: outcome.time)
+
+
+def note(out_folder: Path, outcome: Outcome) -> None:
+    """Keep a failure of a run that is no watcher's until the scan has a result, so that no summary leaves it out."""
+    path = out_folder / FAILED_FOLDER / _file_name(f"{os.path.normpath(outcome.scan)}\n{outcome.serial}")
+    with suppress(OSError, InputError):  # the run itself has reported it, and the disk may be full
+        path.unlink(missing_ok=True)
+        if not outcome.inspected:
+            with new_file(path) as temporary:
+                temporary.write_text(Record(scan=outcome.scan, outcome=outcome).model_dump_json(indent=1), "utf-8")
 
 
 def watcher_state(out_folder: Path) -> WatcherState | None:
@@ -76,7 +89,7 @@ def watcher_state(out_folder: Path) -> WatcherState | None:
     except (OSError, ValueError):
         return None
     try:
-        with FileLock(out_folder / FOLDER / "lock", blocking=False):
+        with FileLock(out_folder / FOLDER / "lock", mode=_LOCK_MODE, blocking=False):
             alive = False
     except Timeout:
         alive = True
@@ -90,7 +103,7 @@ class Journal:
 
     def __init__(self, out_folder: Path) -> None:
         self._folder = out_folder / FOLDER
-        self._records = {record.scan: record for _, record in _records(out_folder) if record}
+        self._records = {record.scan: record for _, record in _records(self._folder / "scans") if record}
         self._unsaved: dict[Path, Finding] = {}
         self._state: WatcherState | None = None
 
@@ -103,8 +116,7 @@ class Journal:
     def update(self, scan: Path | str, **changes: object) -> None:
         record = self[scan].model_copy(update=changes)
         self._records[record.scan] = record
-        name = hashlib.sha256(record.scan.encode("utf-8")).hexdigest()[:24]
-        self._unsaved[self._folder / "scans" / f"{name}.json"] = record
+        self._unsaved[self._folder / "scans" / _file_name(record.scan)] = record
 
     def describe(self, state: WatcherState) -> None:
         if state != self._state:
@@ -121,7 +133,7 @@ class Journal:
 def open_journal(out_folder: Path) -> Iterator[Journal]:
     from filelock import FileLock, Timeout
 
-    lock = FileLock(out_folder / FOLDER / "lock", timeout=_LOCK_S)
+    lock = FileLock(out_folder / FOLDER / "lock", timeout=_LOCK_S, mode=_LOCK_MODE)
     try:
         lock.acquire()
     except Timeout:
@@ -134,8 +146,11 @@ def open_journal(out_folder: Path) -> Iterator[Journal]:
         lock.release()
 
 
-def _records(out_folder: Path) -> Iterator[tuple[Path, Record | None]]:
-    folder = out_folder / FOLDER / "scans"
+def _file_name(key: str) -> str:
+    return f"{hashlib.sha256(key.encode('utf-8')).hexdigest()[:24]}.json"
+
+
+def _records(folder: Path) -> Iterator[tuple[Path, Record | None]]:
     try:
         paths = sorted(path for path in folder.iterdir() if path.suffix == ".json" and path.name[0] != ".")
     except (FileNotFoundError, NotADirectoryError):

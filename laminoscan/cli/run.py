@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import closing
@@ -71,6 +72,7 @@ def run(
 
     from laminoscan import pipeline
     from laminoscan.batch.cluster import cluster
+    from laminoscan.batch.journal import note
     from laminoscan.batch.planning import plan_batch
     from laminoscan.batch.running import run_batch, stopped
     from laminoscan.ground.atomic import check_writable
@@ -95,9 +97,15 @@ def run(
             with closing(run_batch(planned, pool, showing_progress)) as outcomes:
                 for place, outcome in outcomes:
                     ended[place] = outcome
+                    # A mistyped single scan is no part.
+                    if is_batch or (os.path.lexists(outcome.scan) and os.path.lexists(out)):
+                        note(out, outcome)
                     show_outcome(outcome, as_json, among_others=is_batch)
         finally:
             whole = [ended.get(place) or stopped(item) for place, item in enumerate(planned)]
+            for outcome in whole:
+                if is_batch and outcome.status == "stopped":
+                    note(out, outcome)
             summed_up = _sum_up(whole, out, as_json) if is_batch else Status.ACCEPT
     raise typer.Exit(int(gravest({status_of(whole), summed_up})))
 

@@ -6,10 +6,8 @@ from typing import Annotated
 
 import typer
 
-from laminoscan.cli.status import Status, gravest
+from laminoscan.cli.status import status_of
 from laminoscan.cli.text import say, show
-
-_STATUSES = {"accept": Status.ACCEPT, "reject": Status.REJECT, "review": Status.REVIEW, "fault": Status.FAULT}
 
 
 def summary(
@@ -38,4 +36,4 @@ def summary(
             say(f"{outcome.name}: {' '.join(outcome.reasons) or outcome.status}")
     show(*summary_lines(outcomes))
     say(*(f"Wrote {path.absolute()}" for path in write_summary(outcomes, out or folder)))
-    raise typer.Exit(int(gravest({_STATUSES.get(outcome.status, Status.BAD_INPUT) for outcome in outcomes})))
+    raise typer.Exit(int(status_of(outcomes)))

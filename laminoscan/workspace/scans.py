@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from laminoscan.errors import InputError
+from laminoscan.errors import Cancelled, InputError
 from laminoscan.workspace.queue import Job, Outcome
 
 if TYPE_CHECKING:
@@ -94,10 +94,17 @@ def inspection(loaded: "LoadedRecipe", scan: Path, results: Path, labels: Mappin
     """The recipe is the one loaded now, so an edit does not change what is in the queue."""
 
     def work(on_progress: "OnProgress") -> Outcome:
+        from laminoscan.batch.entry import failure
+        from laminoscan.batch.journal import note
         from laminoscan.pipeline import inspect_scan
         from laminoscan.report.heading import heading_from
 
-        return outcome_of(inspect_scan(loaded, scan, results, on_progress, heading=heading_from(job.labels)))
+        try:
+            return outcome_of(inspect_scan(loaded, scan, results, on_progress, heading=heading_from(job.labels)))
+        except Exception as error:
+            if not isinstance(error, Cancelled):
+                note(results, failure(scan.name, scan, job.labels.get("serial", ""), error))
+            raise
 
     job = Job(scan.name, loaded.recipe.name, work, INSPECTION_STAGES, labels or {}, takes_labels=True)
     return job

@@ -68,7 +68,7 @@ def results(out):
 
 
 def hidden(out):
-    return [path.name for path in out.iterdir() if path.name[0] == "."]
+    return [path.name for path in out.rglob(".laminoscan-partial-*")]
 
 
 def summary(out):

@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -67,6 +68,10 @@ def test_a_list_names_serials_and_recipes_and_is_resumed(call, small_recipe, sma
     ]
     assert (status, end["event"], Path(end["files"][0]).name) == (2, "summary", "summary-2.csv")
     assert call("run", small_recipe, "--out", "results")[0] == 2
+    assert call("summary", "results")[1].endswith("3 scans: 1 accepted, 1 rejected, 0 to review, 1 not inspected\n")
+    shutil.copytree(sound_scan, "lost")
+    assert call("run", "list.csv", "--out", "results", "--resume")[0] == 3
+    assert call("summary", "results")[1].endswith("3 scans: 2 accepted, 1 rejected, 0 to review, 0 not inspected\n")
 
 
 def test_a_listed_recipe_is_copied_once_and_passes_its_check(call):
@@ -97,7 +102,7 @@ def test_a_bad_scan_stops_no_other_and_decides_the_status(call, small_recipe, sm
     verdicts = re.findall(r"^(\w+): ([A-Z ]*[A-Z])", out, re.MULTILINE)
     assert (status, verdicts) == (2, [("sound", "ACCEPT"), ("lost", "NOT INSPECTED"), ("porous", "REJECT")])
     assert "lost: no such scan folder" in err
-    assert sorted(path.name for path in Path("results").iterdir() if path.is_dir()) == ["porous", "sound"]
+    assert sorted(path.name for path in Path("results").glob("[!.]*/")) == ["porous", "sound"]
 
 
 def test_a_rejected_part_exits_3(call, small_recipe, small_scan):

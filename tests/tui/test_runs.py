@@ -47,7 +47,7 @@ async def test_a_bad_scan_shows_its_cause_and_the_next_is_inspected(folder):
         await shows(pilot, "✗ REJECT 1 defect")
         assert page.summary()[0].startswith("[a]Öse: Failed")
         assert page.summary()[1] == f"{NAME}: REJECT, 1 defect"
-        assert [path.name for path in (folder / "results").iterdir()] == [NAME]
+        assert {path.name for path in (folder / "results").iterdir()} == {NAME, ".laminoscan-not-inspected"}
         pilot.app.clear_notifications()
         await pilot.press("up")
         await shows(pilot, "view_0006.tif")

@@ -32,14 +32,15 @@ def outcomes_in(folder: Path, since: datetime | None = None) -> list[Outcome]:
 def gather(folder: Path, since: datetime | None = None) -> list[Outcome]:
     """Oldest first. A scan with any outcome at or after `since` is taken with all its outcomes, and the gravest counts.
 
-    The watchers' journals give the attempts that left no result. A result that came later settles them.
+    The journals give the attempts that left no result. A result that came later settles them.
     """
     by_scan, attempts = defaultdict(list), list[Outcome]()
     for outcome in _results(folder, folder, set(), attempts):
         by_scan[os.path.normpath(outcome.scan)].append(outcome)
     for attempt in attempts:
         others = by_scan[os.path.normpath(attempt.scan)]
-        if not any(has_verdict(other) and other.time > attempt.time for other in others):
+        later = (other for other in others if has_verdict(other) and other.time > attempt.time)
+        if not any(not (attempt.serial and other.serial) or attempt.serial == other.serial for other in later):
             others.append(attempt)
     parts = (part for outcomes in by_scan.values() for part in _parts(outcomes))
     recent = (part for part in parts if since is None or any(outcome.time >= since for outcome in part))

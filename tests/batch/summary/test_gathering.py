@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from laminoscan.batch.journal import open_journal
+from laminoscan.batch.journal import note, open_journal
+from laminoscan.batch.outcome import Outcome
 from laminoscan.batch.summary.gathering import gather
 from laminoscan.errors import InputError
 from laminoscan.report.decisions import record_signature
@@ -55,6 +56,12 @@ def test_only_a_later_result_settles_a_failed_attempt(tmp_path, verdict, stalled
         for name in "ab":
             note_failure(journal, Path("/scans", name), time=at(stalled_at))
     assert dict(rows(tmp_path)) == {"a": status, "b": "stalled"}
+
+
+def test_another_parts_result_settles_nothing(tmp_path):
+    result(tmp_path / "a", "accept", 5, serial="1")
+    note(tmp_path, Outcome(name="twin", scan="/scans/a", serial="2", status="bad-input", time=at(4)))
+    assert rows(tmp_path) == [("twin", "bad-input"), ("a", "accept")]
 
 
 def test_a_damaged_result_was_not_inspected(tmp_path):
