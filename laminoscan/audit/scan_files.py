@@ -33,7 +33,7 @@ def check_scan(report: Report, seal: Seal | None, path: Path) -> Check:
     faults = {file: fault for file, fault in zip(files, found, strict=True) if fault}
     details = tuple(f"{file}: {fault}" for file, fault in faults.items())
     if {*faults.values()} - {"unreadable"}:
-        return Check("scan", "differs", f"{len(faults)} of its {len(files)} files are not as inspected", details)
+        return Check("scan", "differs", f"not as inspected in {len(faults)} of its {len(files)} files", details)
     if faults:
         return Check("scan", "unchecked", f"{len(faults)} of its {len(files)} files cannot be read", details)
     matched = f"{counted(len(files), 'file')} in {path} checked, and none changed"
