@@ -68,7 +68,7 @@ class Line:
         command = [sys.executable, "-m", "laminoscan", "run", self.recipe, *scans, "--out", out, "--json"]
         command += ["--workers", str(workers)] if workers else []
         environment, samples = os.environ | {"LAMINOSCAN_THREADS": str(threads)}, []
-        with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment) as process:
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=environment) as process:
             for event in map(json.loads, process.stdout):
                 if event["event"] == "scan":
                     assert event["status"] == ("accept", "reject")[int(event["scan"][-1]) % 2], event
@@ -150,7 +150,7 @@ def print_memory(samples):
 
 def compare(line, count):
     """The time for each further scan. Its computing is timed before and after, as a machine's pace drifts."""
-    before, samples, after = line.alone_s(2), line.run(count, thread_count()), line.alone_s(2)
+    before, samples, after = line.alone_s(6), line.run(count, thread_count()), line.alone_s(6)
     each_s, (computing_s, whole_s) = further_s(samples), np.mean(before + after, axis=0)
     print(f"{line}: {count} scans on {thread_count()} threads, {each_s:.3f} s for each further one")
     print(f"  {each_s / computing_s:.2f} times its computing alone ({computing_s:.3f} s: read, reconstruct, judge)")
@@ -176,7 +176,7 @@ def main():
     arguments = parser.parse_args()
     if arguments.scans < 4:
         parser.error("--scans must be at least 4")
-    few, table = min(arguments.scans, 8), {}
+    few, table = min(arguments.scans, 16), {}
     with tempfile.TemporaryDirectory() as scratch:
         for name, count in (("small", arguments.scans), (SHIPPED, few), ("tiny", few)):
             line = Line(name, Path(scratch, name))

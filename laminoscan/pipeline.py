@@ -1,5 +1,6 @@
 """The one place that chains the steps: recipe and scan, volume, findings, report."""
 
+import gc
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
@@ -167,6 +168,8 @@ def inspect_scan(
     from laminoscan.report.seal import write_seal
     from laminoscan.report.write import VOLUME_NAME, write_reports
 
+    # The scan before left its images in reference cycles, which are too few objects to set off a collection.
+    gc.collect(1)
     loaded = loaded.for_scan(scan_path)
     plan, job = _plan(loaded, memory_bytes, workers), replace(_job(loaded, scan_path, backend), for_inspection=True)
     plan = plan if tiles is None else replace(plan, tiles=tuple(tiles))

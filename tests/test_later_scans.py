@@ -75,3 +75,19 @@ def test_only_memory_that_the_plan_leaves_over_is_kept(small_loaded):
     assert prepared.has_room(10_000_000)
     assert plan_run(small_loaded, plan.memory_bytes).prepared_bytes == prepared.LEAST_ROOM_BYTES
     assert not prepared.has_room(10_000_000)
+
+
+def test_earlier_scans_are_not_kept_in_memory(small_loaded, small_scan, tmp_path):
+    import gc
+
+    from laminoscan.scan import Scan
+
+    gc.collect()
+    before = sum(type(each) is Scan for each in gc.get_objects())
+    gc.disable()
+    try:
+        for _ in range(3):
+            inspect_scan(small_loaded, small_scan, tmp_path)
+        assert sum(type(each) is Scan for each in gc.get_objects()) <= before + 1
+    finally:
+        gc.enable()

@@ -72,9 +72,11 @@ def run(
 
     from laminoscan import pipeline
     from laminoscan.batch.cluster import cluster
+    from laminoscan.batch.entry import Entry
     from laminoscan.batch.journal import note
     from laminoscan.batch.planning import plan_batch
     from laminoscan.batch.running import run_batch, stopped
+    from laminoscan.cli.spreading import cluster_for_one
     from laminoscan.ground.atomic import check_writable
     from laminoscan.projector.choice import check_backend
     from laminoscan.workspace.history import remember_output
@@ -92,7 +94,14 @@ def run(
     )
     remember_output(out)
     ended: dict[int, Outcome] = {}
-    with cluster(workers, scheduler, out) as pool:
+    if len(entries := [item for item in planned if isinstance(item, Entry)]) == 1:
+        only = entries[0]
+        spreading = cluster_for_one(
+            only.loaded, only.scan, memory, workers=workers, scheduler=scheduler, out_folder=out
+        )
+    else:
+        spreading = cluster(workers, scheduler, out)
+    with spreading as pool:
         try:
             with closing(run_batch(planned, pool, showing_progress)) as outcomes:
                 for place, outcome in outcomes:
