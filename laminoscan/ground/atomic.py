@@ -1,4 +1,4 @@
-"""Files and folders that appear whole or not at all, and never in place of an earlier one."""
+"""Files and folders that appear whole or not at all. Only `replace_text` puts one in place of an earlier one."""
 
 import errno
 import os
@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import count
 from pathlib import Path
 
@@ -77,13 +78,40 @@ def new_folder(parent: Path, name: str, serves: Callable[[Path], bool] = lambda 
         shutil.rmtree(folder.temporary, ignore_errors=True)
 
 
+def replace_text(path: Path, text: str) -> None:
+    """Write UTF-8, making the folder if need be. A reader sees all of the old text or all of the new.
+
+    For a state that changes, never for a result. Raises `OutputError`.
+    """
+    temporary = path.parent / hidden_name()
+    try:
+        with _blame_the_place(path.parent):
+            path.parent.mkdir(exist_ok=True)  # no parents: they would stand in for a share that is gone
+            temporary.write_bytes(text.encode())
+            _flush(temporary)
+            patiently(partial(temporary.replace, path))
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def patiently(change: Callable[[], object]) -> None:
+    """Rename, replace or delete, waiting a few seconds on Windows for whoever holds the file open."""
+    for pause_s in _RETRY_PAUSES_S:
+        with suppress(PermissionError):
+            change()
+            return
+        time.sleep(pause_s)
+    change()
+
+
 def check_writable(folder: Path, blamed: Path | None = None) -> None:
     """Make the folder, clear away what killed processes left there, and raise `OutputError` if it takes no file."""
     with _blame_the_place(blamed or folder):
         folder.mkdir(parents=True, exist_ok=True)
         sweep(folder)
         (probe := folder / hidden_name()).touch(exist_ok=False)
-        probe.unlink()
+        patiently(probe.unlink)
 
 
 def _is_taken(path: Path) -> bool:
@@ -114,19 +142,10 @@ def _flush_names(folder: Path) -> None:
             os.close(descriptor)
 
 
-def _rename(source: Path, target: Path) -> None:
-    for pause_s in _RETRY_PAUSES_S:
-        with suppress(PermissionError):
-            source.rename(target)
-            return
-        time.sleep(pause_s)
-    source.rename(target)
-
-
 def _publish_file(temporary: Path, path: Path) -> None:
     """Raises `FileExistsError` rather than replace a file, which a POSIX rename would do."""
     if sys.platform == "win32":
-        _rename(temporary, path)
+        patiently(partial(temporary.rename, path))
         return
     try:
         os.link(temporary, path)
@@ -148,7 +167,7 @@ def _publish_folder(temporary: Path, name: str, serves: Callable[[Path], bool]) 
     while True:
         if not _is_taken(final):
             try:
-                _rename(temporary, final)
+                patiently(partial(temporary.rename, final))
             except OSError:
                 if not _is_taken(final):
                     raise

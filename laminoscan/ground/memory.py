@@ -1,4 +1,4 @@
-"""How much memory a run may use."""
+"""How much memory a run may use, and such amounts as text. The command line imports this before it parses."""
 
 import os
 import re
@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 from laminoscan.errors import InputError
 
 _VARIABLE = "LAMINOSCAN_MEMORY"
-_SIZE = re.compile(r"(\d{1,15}(?:\.\d+)?)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
+_SIZE = re.compile(r"(\d{1,15}(?:\.\d+)?)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE | re.ASCII)
 # For each version: the controller's name and folder, the files of the limit and the use, and the page cache's keys.
 _CGROUPS = (
     ("", "memory.max", "memory.current", ("inactive_file", "active_file")),
@@ -33,13 +33,16 @@ def available_bytes() -> int:
 
 def parse_bytes(text: str, name: str) -> int:
     """Such as 8GB, 1.5 G or 512MiB. `name` is the setting's, for the message."""
-    if not (found := _SIZE.fullmatch(text.strip())) or not float(found[1]):
-        raise InputError(f"{name} is {text!r}, which is no amount of memory. Give one such as 8GB or 900MB.")
-    return int(float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index((found[2] or " ").lower()))
+    if found := _SIZE.fullmatch(text.strip()):
+        unit = (1024 if found[3] else 1000) ** " kmgt".index((found[2] or " ").lower())
+        if count := int(float(found[1]) * unit):
+            return count
+    raise InputError(f"{name} is {text!r}, which is no amount of memory. Give one such as 8GB or 900MB.")
 
 
 def bytes_text(count: float) -> str:
-    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.0f} MB"
+    """Anything above nothing is at least 1 MB."""
+    return f"{count / 1e9:,.1f} GB" if count >= 999.5e6 else f"{max(count / 1e6, count > 0):.0f} MB"
 
 
 def cgroup_room(root: Path = Path("/")) -> Iterator[int]:

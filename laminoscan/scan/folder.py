@@ -6,6 +6,7 @@ from functools import cache, partial
 from pathlib import Path
 
 from laminoscan.errors import InputError
+from laminoscan.ground.words import counted as counted
 from laminoscan.scan.containers.choice import container_of, open_stack
 from laminoscan.scan.containers.dicom import open_dicom
 from laminoscan.scan.containers.stack import Expected, Role, Stack, check_count
@@ -80,10 +81,6 @@ def miscounted(path: Path, listing: Listing, geometry_views: int, gap: Gap | Non
 def some_names(paths: Sequence[Path], most: int = 4) -> str:
     names = ", ".join(path.name for path in paths[:most])
     return names if len(paths) <= most else f"{names} and {len(paths) - most} more"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def _roles(stack: Stack, by_name: Role) -> tuple[Role, ...]:
