@@ -15,7 +15,7 @@ from laminoscan.ground.arrays import Float32s, Views
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
 from laminoscan.ground.tomlfile import validate
 from laminoscan.part import Shape
-from laminoscan.plan import plan_run
+from laminoscan.plan import plan_whole
 from laminoscan.projector.cpu import CpuProjector
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.reconstruction.rays import read_views, weigh_rays
@@ -76,8 +76,7 @@ def compare(
     """The first way chooses the slices, and the material in which SNR is measured."""
     loaded = loaded.for_scan(scan_path)
     recipe, grid, chosen = loaded.recipe, loaded.grid, [settings_of(words, loaded) for words in ways]
-    if plan_run(loaded).tiles:
-        raise InputError(f"{loaded.path}: the volume does not fit in memory. Compare on a smaller size_mm.")
+    plan_whole(loaded)
     jobs = [Job(scan_path, recipe.scan, loaded.geometry, grid, settings, recipe.part) for settings in chosen]
     scan, geometry = jobs[0].open(), jobs[0].binned_geometry
     views = [scan[index] for index in range(len(scan))]  # read beforehand, so that times are the methods' own

@@ -1,4 +1,7 @@
-"""The one place that chains the steps: recipe and scan, volume, findings, report."""
+"""The one place that chains the steps: recipe and scan, volume, findings, report.
+
+A folder (`inspect_scan`) and arrays (`inspect_opened`) both get their verdict from `_judge`, and so the same doubts.
+"""
 
 import gc
 from collections.abc import Callable, Sequence
@@ -14,7 +17,7 @@ from laminoscan.ground.atomic import new_file, new_folder
 from laminoscan.ground.memory import memory_budget
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
 from laminoscan.ground.workers import Workers
-from laminoscan.plan import Plan, check_disk, check_reference, plan_run
+from laminoscan.plan import Plan, check_disk, check_reference, plan_run, plan_whole
 from laminoscan.projector.choice import Backend
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.recipe.inputs import ScanFiles
@@ -27,8 +30,6 @@ from laminoscan.volume import Volume, open_volume, write_volume
 
 if TYPE_CHECKING:
     from laminoscan.calibration.calibrate import Calibration
-    from laminoscan.inspection.evidence import Evidence, Subject
-    from laminoscan.inspection.inspect import Examined
     from laminoscan.report.heading import Heading
     from laminoscan.report.model import Report
 
@@ -40,6 +41,114 @@ class Result:
     folder: Path
     report: "Report"
     is_new: bool = True  # False if another process had published the same first
+
+
+def inspect_scan(
+    loaded: LoadedRecipe,
+    scan_path: Path,
+    out_folder: Path,
+    on_progress: OnProgress = ignore_progress,
+    *,
+    backend: Backend = "auto",
+    memory_bytes: int | None = None,
+    heading: "Heading | None" = None,
+    workers: Workers | None = None,
+    tiles: Sequence[Tile] | None = None,
+    serves: Callable[[Path], bool] = lambda _: False,
+) -> Result:
+    """Judge a scan, in tiles if it needs more than `memory_bytes`, and write its result to a new folder.
+
+    `tiles` replace the plan's. A result in `out_folder` that `serves` as well by the end is returned in its place.
+    """
+    from laminoscan.report.model import read_report
+    from laminoscan.report.pictures import StoredVolume
+    from laminoscan.report.seal import write_seal
+    from laminoscan.report.write import VOLUME_NAME, write_reports
+
+    # The scan before left its images in reference cycles, which are too few objects to set off a collection.
+    gc.collect(1)
+    loaded = loaded.for_scan(scan_path)
+    plan, job = _plan(loaded, memory_bytes, workers), replace(_job(loaded, scan_path, backend), for_inspection=True)
+    plan = plan if tiles is None else replace(plan, tiles=tuple(tiles))
+    check_reference(loaded)
+    files, scan = ScanFiles.of(loaded, scan_path), job.open()
+    with new_folder(out_folder, scan.name, serves) as folder:
+        check_disk(job.grid, out_folder)
+        path = folder.temporary / VOLUME_NAME
+        done, volume = _write_volume(job, scan, plan, path, on_progress, workers)
+        report = _judge(loaded, plan, job, scan, done, volume or path, on_progress, files, heading)
+        del volume
+        with open_volume(path) as stored:
+            write_reports(folder.temporary, report, StoredVolume(*stored), on_progress)
+        write_seal(folder.temporary, loaded, tiles=plan.tiles)
+        files.check_unchanged()
+        loaded.check_unchanged()
+    return Result(folder.final, report if folder.is_ours else read_report(folder.final), folder.is_ours)
+
+
+def inspect_opened(
+    loaded: LoadedRecipe, scan: Corrected, on_progress: OnProgress = ignore_progress, *, backend: Backend = "auto"
+) -> tuple[Volume, "Report"]:
+    """Judge a scan that has no files, and write none."""
+    plan, job = plan_whole(loaded), replace(_job(loaded, scan.path, backend), for_inspection=True)
+    check_reference(loaded)
+    done = job.reconstruct(scan, job.binned_geometry, job.grid, on_progress)
+    to_spoil = Volume(done.volume.values.copy(), job.grid)
+    return done.volume, _judge(loaded, plan, job, scan, done.account, to_spoil, on_progress)
+
+
+def _judge(
+    loaded: LoadedRecipe,
+    plan: Plan,
+    job: Job,
+    scan: Corrected,
+    done: Account,
+    volume: Volume | Path,
+    on_progress: OnProgress,
+    files: ScanFiles | None = None,
+    heading: "Heading | None" = None,
+) -> "Report":
+    """From a volume, which this spoils, or the file of one in tiles, to its report."""
+    from laminoscan.calibration.screening import screen
+    from laminoscan.inspection.conclusion import conclude
+    from laminoscan.inspection.evidence import Subject
+    from laminoscan.inspection.modes import evidence_in
+    from laminoscan.recipe.studies import quote
+    from laminoscan.report.model import make_report
+    from laminoscan.tiling.evidence import evidence_in_tiles
+
+    recipe = loaded.recipe
+    subject = Subject(scan, job.binned_geometry, job.grid, done.shape, recipe.detection, on_progress)
+    if isinstance(volume, Volume):
+        evidence, notes = evidence_in(volume, subject, job.part, job.backend)
+    else:
+        evidence, notes = evidence_in_tiles(volume, plan.tiles, subject), ()
+    findings = conclude(
+        evidence if done.true_attenuation else evidence.sized_in_views_only(),
+        detection=recipe.detection,
+        rules=recipe.rule,
+        zones=recipe.zone,
+        doubts=plan.doubts + done.doubts + _against_geometry(screen, loaded, scan, job.scan_path, on_progress),
+        grid=job.grid,
+        shape=done.shape,
+    )
+    revision = {key: getattr(loaded.revision, key) for key in ("number", "checksum", "approved_by", "label")}
+    return make_report(
+        findings,
+        recipe=recipe.model_copy(update={"reconstruction": done.settings}).model_dump(mode="json"),
+        geometry=trajectory_table(loaded.trajectory),
+        grid=loaded.grid,
+        scan_name=scan.name,
+        scan_path=scan.path,
+        scan_files=(*scan.files, *files.of_geometry) if files else (),
+        scan_stamp=files.stamp if files else "",
+        scan_notes=loaded.notes + scan.notes + done.notes + notes,
+        heading=heading,
+        backend=done.backend,
+        views=job.binned_geometry,
+        residuals=done.residuals,
+        revision=revision | quote(loaded.path, loaded.revision.checksum) if files else None,
+    )
 
 
 def check(
@@ -81,6 +190,15 @@ def reconstruct_scan(
         _write_volume(job, scan, plan, temporary, on_progress, workers)
         files.check_unchanged()
     return out_file
+
+
+def reconstruct_opened(
+    loaded: LoadedRecipe, scan: Corrected, on_progress: OnProgress = ignore_progress, *, backend: Backend = "auto"
+) -> Volume:
+    """The volume of a scan that has no files."""
+    plan_whole(loaded)
+    job = _job(loaded, scan.path, backend)
+    return job.reconstruct(scan, job.binned_geometry, job.grid, on_progress).volume
 
 
 def make_reference(
@@ -134,91 +252,6 @@ def calibrate_scan(loaded: LoadedRecipe, scan_path: Path, on_progress: OnProgres
     return _against_geometry(calibrate, loaded, _job(loaded, scan_path).open(), scan_path, on_progress)
 
 
-def _against_geometry(
-    test: Callable[..., Found], loaded: LoadedRecipe, views: Views, scan_path: Path, on_progress: OnProgress
-) -> Found:
-    # Cached by value: finding the skipped views lists the scan's folder.
-    shaped = lru_cache(64)(partial(as_used, scan_settings=loaded.recipe.scan, scan=scan_path))
-    return test(views, loaded.trajectory, loaded.grid, loaded.recipe.part, as_used=shaped, on_progress=on_progress)
-
-
-def inspect_scan(
-    loaded: LoadedRecipe,
-    scan_path: Path,
-    out_folder: Path,
-    on_progress: OnProgress = ignore_progress,
-    *,
-    backend: Backend = "auto",
-    memory_bytes: int | None = None,
-    heading: "Heading | None" = None,
-    workers: Workers | None = None,
-    tiles: Sequence[Tile] | None = None,
-    serves: Callable[[Path], bool] = lambda _: False,
-) -> Result:
-    """Judge a scan, in tiles if it needs more than `memory_bytes`, and write its result to a new folder.
-
-    `tiles` replace the plan's. A result in `out_folder` that `serves` as well by the end is returned in its place.
-    """
-    from laminoscan.calibration.screening import screen
-    from laminoscan.inspection.conclusion import conclude
-    from laminoscan.inspection.evidence import Subject
-    from laminoscan.recipe.studies import quote
-    from laminoscan.report.model import make_report, read_report
-    from laminoscan.report.pictures import StoredVolume
-    from laminoscan.report.seal import write_seal
-    from laminoscan.report.write import VOLUME_NAME, write_reports
-
-    # The scan before left its images in reference cycles, which are too few objects to set off a collection.
-    gc.collect(1)
-    loaded = loaded.for_scan(scan_path)
-    plan, job = _plan(loaded, memory_bytes, workers), replace(_job(loaded, scan_path, backend), for_inspection=True)
-    plan = plan if tiles is None else replace(plan, tiles=tuple(tiles))
-    check_reference(loaded)
-    recipe, files, scan = loaded.recipe, ScanFiles.of(loaded, scan_path), job.open()
-    with new_folder(out_folder, scan.name, serves) as folder:
-        check_disk(job.grid, out_folder)
-        path = folder.temporary / VOLUME_NAME
-        done, volume = _write_volume(job, scan, plan, path, on_progress, workers)
-        subject = Subject(scan, job.binned_geometry, job.grid, done.shape, recipe.detection, on_progress)
-        evidence, notes = _evidence(subject, job, plan, volume or path)
-        del volume
-        if not done.true_attenuation:
-            evidence = evidence.sized_in_views_only()
-        doubts = plan.doubts + done.doubts + _against_geometry(screen, loaded, scan, scan_path, on_progress)
-        findings = conclude(
-            evidence,
-            detection=recipe.detection,
-            rules=recipe.rule,
-            zones=recipe.zone,
-            doubts=doubts,
-            grid=job.grid,
-            shape=done.shape,
-        )
-        report = make_report(
-            findings,
-            recipe=recipe.model_copy(update={"reconstruction": done.settings}).model_dump(mode="json"),
-            geometry=trajectory_table(loaded.trajectory),
-            grid=loaded.grid,
-            scan_name=scan.name,
-            scan_path=scan.path,
-            scan_files=(*scan.files, *files.of_geometry),
-            scan_stamp=files.stamp,
-            scan_notes=loaded.notes + scan.notes + done.notes + notes,
-            heading=heading,
-            backend=done.backend,
-            views=job.binned_geometry,
-            residuals=done.residuals,
-            revision={key: getattr(loaded.revision, key) for key in ("number", "checksum", "approved_by", "label")}
-            | quote(loaded.path, loaded.revision.checksum),
-        )
-        with open_volume(path) as stored:
-            write_reports(folder.temporary, report, StoredVolume(*stored), on_progress)
-        write_seal(folder.temporary, loaded, tiles=plan.tiles)
-        files.check_unchanged()
-        loaded.check_unchanged()
-    return Result(folder.final, report if folder.is_ours else read_report(folder.final), folder.is_ours)
-
-
 def _plan(loaded: LoadedRecipe, memory_bytes: int | None, workers: Workers | None) -> Plan:
     """A tile must fit on a worker, and here, where it is examined."""
     if workers and workers.memory_bytes:
@@ -242,39 +275,9 @@ def _write_volume(
     return done.account, done.volume
 
 
-def _evidence(subject: "Subject", job: Job, plan: Plan, volume: Volume | Path) -> tuple["Evidence", tuple[str, ...]]:
-    """What the recipe's mode finds, and its notes. The plan allows tiles, and so a volume on disk, only for pores."""
-    if subject.detection.mode == "solder-joints":
-        from laminoscan.inspection.joints.inspect import inspect_joints
-
-        assert isinstance(volume, Volume)
-        return inspect_joints(volume, subject), ()
-    if subject.detection.mode == "reference":
-        from laminoscan.inspection.reference.file import read_reference, reference_path
-        from laminoscan.inspection.reference.inspect import compare_with_reference
-
-        reference = read_reference(reference_path(subject.detection, job.grid), job.grid)
-        compared = compare_with_reference(subject, reference, job.part, job.backend)
-        return compared.evidence, compared.notes
-    from laminoscan.inspection.conclusion import gather
-    from laminoscan.inspection.shadows.measuring import measure_in_views
-
-    return measure_in_views(gather(_examine(subject, plan, volume), subject.detection), subject), ()
-
-
-def _examine(subject: "Subject", plan: Plan, volume: Volume | Path) -> list["Examined"]:
-    """Spoils a volume in memory."""
-    from laminoscan.inspection.inspect import best_coverage, examine
-    from laminoscan.tiling.examination import examine_tiles
-
-    geometry, on_progress = subject.geometry, subject.on_progress
-    search = partial(examine, geometry=geometry, shape=subject.shape, detection=subject.detection, overwrite=True)
-    if isinstance(volume, Volume):
-        return [search(volume, on_progress=on_progress)]
-    best_count = best_coverage(geometry, subject.grid)
-    with open_volume(volume) as (data, grid):
-
-        def search_tile(tile: Tile) -> "Examined":
-            return search(Volume(data[tile.window], grid.part(tile.window)), core=tile.inner, best_count=best_count)
-
-        return examine_tiles(grid, plan.tiles, search_tile, on_progress)
+def _against_geometry(
+    test: Callable[..., Found], loaded: LoadedRecipe, views: Views, scan_path: Path, on_progress: OnProgress
+) -> Found:
+    # Cached by value: finding the skipped views lists the scan's folder.
+    shaped = lru_cache(64)(partial(as_used, scan_settings=loaded.recipe.scan, scan=scan_path))
+    return test(views, loaded.trajectory, loaded.grid, loaded.recipe.part, as_used=shaped, on_progress=on_progress)

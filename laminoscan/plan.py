@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -49,6 +50,7 @@ class Plan:
     notes: tuple[str, ...]
     tiles: tuple[Tile, ...] = ()  # none if the whole fits in memory
     doubts: tuple[str, ...] = ()  # each bars acceptance
+    ready: bool = True  # False while the recipe's reference is missing or unusable; a note says why
 
     @property
     def prepared_bytes(self) -> int:
@@ -65,25 +67,21 @@ def plan_run(loaded: LoadedRecipe, memory_bytes: int | None = None) -> Plan:
     return plan
 
 
+def plan_whole(loaded: LoadedRecipe) -> Plan:
+    """For work that keeps the whole volume in memory, and so cannot use tiles."""
+    if (plan := plan_run(loaded)).tiles:
+        raise InputError(
+            f"{loaded.path}: {_named(loaded.grid)} does not fit in memory, and only a run into a folder works in "
+            "tiles. Use a larger voxel_mm or a smaller size_mm."
+        )
+    return plan
+
+
 def _plan(loaded: LoadedRecipe, available_bytes: int) -> Plan:
     geometry, grid = as_used(loaded.geometry, loaded.recipe.scan), loaded.grid
     settings = loaded.recipe.reconstruction.resolved(loaded.recipe.part)
-    thickness_mm = loaded.recipe.part.thickness_mm
-    if (slab := Slab.of(loaded.recipe.part)) and not slab.occupancy(grid.coarsened(48)).any():
-        raise InputError("the volume misses the plate. Check centre_mm under [volume], and middle_mm under [part].")
-    covered = well_covered(coverage(geometry, grid.coarsened(48)), len(geometry))
-    if not covered.any():
-        raise InputError(
-            "the volume lies outside the beam: no part of it is seen by enough views. "
-            "Check centre_mm and size_mm under [volume], and the geometry."
-        )
-    if loaded.recipe.report.logo:
-        read_logo(loaded.recipe.report.logo)
-    if loaded.recipe.detection.pads:
-        from laminoscan.inspection.joints.pads import read_pads
-
-        read_pads(loaded.recipe.detection.pads)
-    check_files(settings, loaded.recipe.part, geometry, grid)
+    covered_percent = _covered_percent(loaded, geometry)
+    _check_named_files(loaded, settings, geometry)
     rows, columns = geometry.detector_shape
     views = Geometry(geometry.vectors[:: max(len(geometry) // _SAMPLED_VIEWS, 1)], rows=rows, columns=columns)
     if grid.voxel_count * len(geometry) > _MOST_UPDATES:
@@ -91,36 +89,60 @@ def _plan(loaded: LoadedRecipe, available_bytes: int) -> Plan:
     memory_bytes, tiles = _fit(loaded, settings, views, available_bytes)
     magnification = float(np.median([abs(view.magnification(grid.centre_mm)) for view in views]))
     pixel_mm = float(np.linalg.norm(views[0].u)) / magnification
-    notes = [*loaded.notes, *(f"No scan will be accepted: {doubt}." for doubt in loaded.doubts)]
-    if 100 * (1 - covered.mean()) > loaded.recipe.detection.max_uninspected_percent:
-        notes.append("Too few views see much of the volume. Where the part fills it, no scan will be accepted.")
-    if min(grid.voxel_mm) < pixel_mm / 2:
-        notes.append(f"Voxels under half a pixel cost time and show nothing more; {pixel_mm:.2g} mm would do.")
-    if thickness_mm and thickness_mm > grid.size_mm[2] + grid.voxel_mm[2]:
-        notes.append("The volume is thinner than the plate, so some of its depth is not inspected.")
-    if tiles:
-        notes.append(f"The volume does not fit in {bytes_text(available_bytes)}, so it is done in {len(tiles)} tiles.")
+    doubts = loaded.doubts
+    if (binning := loaded.recipe.scan.bin) > 1 and pixel_mm > _WIDEST_BIN_VOXELS * max(grid.voxel_mm):
+        doubts += (
+            f"bin = {binning} makes a pixel {pixel_mm:.2g} mm, wider than a voxel, so small defects may be lost",
+        )
+    plan = Plan(magnification, pixel_mm, covered_percent, memory_bytes, available_bytes, (), tiles, doubts)
+    notes = (*loaded.notes, *_advice(loaded, plan))
     try:
         check_reference(loaded)
     except InputError as error:
         # Only a note, since the same recipe makes its reference.
-        notes.append(f"No scan can be inspected yet. {str(error).removeprefix(f'{loaded.path}: ')}")
-    doubts = list(loaded.doubts)
-    if (binning := loaded.recipe.scan.bin) > 1 and pixel_mm > _WIDEST_BIN_VOXELS * max(grid.voxel_mm):
-        doubts.append(
-            f"bin = {binning} makes a pixel {pixel_mm:.2g} mm, wider than a voxel, so small defects may be lost"
+        lack = f"No scan can be inspected yet. {str(error).removeprefix(f'{loaded.path}: ')}"
+        return replace(plan, notes=(*notes, lack), ready=False)
+    return replace(plan, notes=notes)
+
+
+def _covered_percent(loaded: LoadedRecipe, geometry: Geometry) -> float:
+    coarse = loaded.grid.coarsened(48)
+    if (slab := Slab.of(loaded.recipe.part)) and not slab.occupancy(coarse).any():
+        raise InputError("the volume misses the plate. Check centre_mm under [volume], and middle_mm under [part].")
+    covered = well_covered(coverage(geometry, coarse), len(geometry))
+    if not covered.any():
+        raise InputError(
+            "the volume lies outside the beam: no part of it is seen by enough views. "
+            "Check centre_mm and size_mm under [volume], and the geometry."
         )
-        notes.append(f"No scan will be accepted: {doubts[-1]}.")
-    return Plan(
-        magnification,
-        pixel_mm,
-        100 * float(covered.mean()),
-        memory_bytes,
-        available_bytes,
-        tuple(notes),
-        tiles,
-        tuple(doubts),
-    )
+    return 100 * float(covered.mean())
+
+
+def _check_named_files(loaded: LoadedRecipe, settings: ReconstructionSettings, geometry: Geometry) -> None:
+    recipe = loaded.recipe
+    if recipe.report.logo:
+        read_logo(recipe.report.logo)
+    if recipe.detection.pads:
+        from laminoscan.inspection.joints.pads import read_pads
+
+        read_pads(recipe.detection.pads)
+    check_files(settings, recipe.part, geometry, loaded.grid)
+
+
+def _advice(loaded: LoadedRecipe, plan: Plan) -> Iterator[str]:
+    grid, thickness_mm, pixel_mm = loaded.grid, loaded.recipe.part.thickness_mm, plan.pixel_at_part_mm
+    for doubt in plan.doubts:
+        yield f"No scan will be accepted: {doubt}."
+    if 100 - plan.covered_percent > loaded.recipe.detection.max_uninspected_percent:
+        yield "Too few views see much of the volume. Where the part fills it, no scan will be accepted."
+    if min(grid.voxel_mm) < pixel_mm / 2:
+        yield f"Voxels under half a pixel cost time and show nothing more; {pixel_mm:.2g} mm would do."
+    if thickness_mm and thickness_mm > grid.size_mm[2] + grid.voxel_mm[2]:
+        yield "The volume is thinner than the plate, so some of its depth is not inspected."
+    if plan.tiles:
+        yield (
+            f"The volume does not fit in {bytes_text(plan.available_bytes)}, so it is done in {len(plan.tiles)} tiles."
+        )
 
 
 def _fit(
