@@ -17,6 +17,7 @@ def blind_spots(
 ) -> Iterator[str]:
     reach = evidence.reach
     yield from _wrong_part(evidence, detection)
+    yield from _never_sought(detection, rules, layout)
     yield from _unseen_material(reach, detection, rules, layout)
     if (visible_mm := reach.smallest_visible_mm) is None:
         yield "this scan could not show a pore of any size"
@@ -43,6 +44,15 @@ def _wrong_part(evidence: Evidence, detection: DetectionSettings) -> Iterator[st
         )
 
 
+def _never_sought(detection: DetectionSettings, rules: Sequence[Rule], layout: Layout) -> Iterator[str]:
+    """A recipe refuses these rules, but a caller of the steps has no recipe."""
+    for kind in dict.fromkeys(rule.kind for rule in rules if rule.kind):
+        if kind not in KINDS_BY_MODE[detection.mode]:
+            yield f'mode "{detection.mode}" never finds the kind "{kind}", so the rule on it judged nothing'
+        elif detection.mode == "pores" and kind.endswith("-material") and not layout.has_shape:
+            yield f"{kind} needs the part's shape, so the rule on it judged nothing"
+
+
 def _unseen_material(
     reach: Reach, detection: DetectionSettings, rules: Sequence[Rule], layout: Layout
 ) -> Iterator[str]:
@@ -52,11 +62,14 @@ def _unseen_material(
             f"{reach.uninspected_percent:.1f} % of the part in the volume was not inspected, as too few views saw it "
             f"or it borders on air; {allowed}"
         )
-    if layout.ignored and layout.judged_mm3(None, reach)[1] <= 1e-3 * reach.inspected_mm3:
+    next_to_nothing = layout.ignored and layout.judged_mm3(None, reach)[1] <= 1e-3 * reach.inspected_mm3
+    if next_to_nothing or layout.is_all_ignored(None):
         yield "all the inspected material lies in an ignored zone"
     for zone in dict.fromkeys(rule.zone for rule in rules if rule.zone is not None):
         if not layout.judged_mm3(zone, reach)[1]:
             yield f'zone "{zone}" holds no material to judge; does the part lie where the recipe expects it?'
+        elif layout.is_all_ignored(zone):
+            yield f'all the material of zone "{zone}" lies in an ignored zone, so its rules judged nothing'
         elif (unseen := layout.unseen_percent(zone, reach)) > detection.max_uninspected_percent:
             yield f'up to {unseen:.0f} % of zone "{zone}" was not inspected; {allowed}'
 

@@ -1,12 +1,15 @@
 """From the examined tiles of a volume to one list of defects and one verdict."""
 
+import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 
 from laminoscan.inspection.evidence import Evidence, Reach
-from laminoscan.inspection.findings import OPEN_OR_SHORT, Defect, Findings
+from laminoscan.inspection.findings import OPEN_OR_SHORT, Defect, Findings, defect_noun
+from laminoscan.inspection.rules import were_found
 from laminoscan.inspection.settings import DetectionSettings, Rule, Zone
 from laminoscan.inspection.verdict import judge
 from laminoscan.inspection.zones import Layout
@@ -64,7 +67,9 @@ def conclude(
     """Number the defects and judge the part. Each of the `doubts` bars acceptance.
 
     The whole volume's `grid` and the part's `shape` give each zone's material, and `grid` what a good scan resolves.
+    A value breaks a rule only if all of its 95 % interval does, and keeps it only if all of that does (ILAC G8).
     """
+    evidence = _only_numbers(evidence)
     # In the other modes the shape is only an envelope, and much of it is air.
     layout = Layout(zones, grid, shape if detection.mode == "pores" else None, evidence.joints)
     reach = evidence.reach
@@ -82,6 +87,29 @@ def conclude(
         noise_per_mm=evidence.noise_per_mm,
         smallest_visible_mm=reach.smallest_visible_mm,
     )
+
+
+def _only_numbers(evidence: Evidence) -> Evidence:
+    """With a doubt in place of all that holds NaN or infinity: NaN exceeds no limit, and no report can store it."""
+    defects = tuple(defect for defect in evidence.defects if _is_finite(tuple(defect)))
+    joints = tuple(joint for joint in evidence.joints if _is_finite(tuple(joint)))
+    lost = Counter(defect_noun(defect.kind) for defect in evidence.defects if not _is_finite(tuple(defect)))
+    lost["joint"] = len(evidence.joints) - len(joints)
+    doubts = [
+        f"{were_found(count, noun)} but not listed, as a figure came out as no finite number"
+        for noun, count in lost.items()
+        if count
+    ]
+    if not _is_finite((astuple(evidence.reach), evidence.attenuation_per_mm, evidence.noise_per_mm)):
+        doubts.append("the scan's noise, attenuation or coverage came out as no finite number, so nothing was judged")
+        evidence = replace(evidence, reach=Reach(None, 100, 0), attenuation_per_mm=0, noise_per_mm=0)
+    return replace(evidence, defects=defects, joints=joints, doubts=(*evidence.doubts, *doubts))
+
+
+def _is_finite(value: object) -> bool:
+    if isinstance(value, tuple | list):
+        return all(map(_is_finite, value))
+    return not isinstance(value, float | np.floating) or math.isfinite(value)
 
 
 def _median(values: Sequence[float], weights: Sequence[float]) -> float:

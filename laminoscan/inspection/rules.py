@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from laminoscan.ground.words import counted
 from laminoscan.inspection.bodies import Band, Body, body_of, give_or_take
 from laminoscan.inspection.evidence import Reach
 from laminoscan.inspection.findings import Defect, Joint, Verdict, defect_noun
@@ -56,8 +57,8 @@ class Candidate:
         return f"{defect_noun(item.kind)} {item.id}" + (f" at {item.joint}" if item.joint else "")
 
 
-def counted(count: int, noun: str) -> str:
-    return f"1 {noun} was" if count == 1 else f"{count} {noun}s were"
+def were_found(count: int, noun: str) -> str:
+    return f"{counted(count, noun)} {'was' if count == 1 else 'were'} found"
 
 
 def apply_rule(rule: Rule, candidates: Sequence[Candidate], layout: Layout, reach: Reach) -> Iterator[Reason]:
@@ -99,7 +100,7 @@ def _limit(rule: Rule) -> str:
 
 def _count(rule: Rule, sure: int, found: int, all_inside: bool) -> Iterator[Reason]:
     if (verdict := _banded(Band(sure, found, found), rule)) != "accept":
-        text = f"{counted(found, defect_noun(rule.kind))} found"
+        text = were_found(found, defect_noun(rule.kind))
         if verdict == "review":
             text += f", of which {found - sure} may be under min_diameter_mm"
             text += "" if all_inside else " or outside the zone"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from laminoscan.inspection.blind_spots import blind_spots
 from laminoscan.inspection.evidence import Evidence
 from laminoscan.inspection.findings import OPEN_OR_SHORT, Defect, Joint, Verdict, defect_noun
-from laminoscan.inspection.rules import Candidate, Reason, apply_rule, counted, named_few
+from laminoscan.inspection.rules import Candidate, Reason, apply_rule, named_few, were_found
 from laminoscan.inspection.settings import DetectionSettings, Rule
 from laminoscan.inspection.zones import Layout
 
@@ -42,7 +42,7 @@ def judge(evidence: Evidence, detection: DetectionSettings, rules: Sequence[Rule
     joints = _judged_joints(evidence.joints, reasons, "review" if doubts else "accept")
     if reasons:
         return Judgement(reasons[0].verdict, tuple(dict.fromkeys(reason.text for reason in reasons)), joints)
-    return Judgement("accept", tuple(_grounds(evidence, detection, layout)), joints)
+    return Judgement("accept", tuple(_grounds(evidence, detection, rules, layout)), joints)
 
 
 def _open_or_short(candidate: Candidate) -> Reason:
@@ -72,7 +72,7 @@ def _unjudged(candidates: Sequence[Candidate], rules: Sequence[Rule], layout: La
         lack = f"says how to judge {noun}s"
         if any(rule.concerns(defect.kind) or rule.limits(defect.kind) for rule in rules):
             lack = f"limits the size or number of {noun}s there"
-        yield Reason("review", f"{counted(counts[defect.kind], noun)} found, and no rule {lack}", defect)
+        yield Reason("review", f"{were_found(counts[defect.kind], noun)}, and no rule {lack}", defect)
 
 
 def _judged_joints(joints: Sequence[Joint], reasons: Sequence[Reason], at_best: Verdict) -> tuple[Joint, ...]:
@@ -85,18 +85,27 @@ def _judged_joints(joints: Sequence[Joint], reasons: Sequence[Reason], at_best: 
     return tuple(joint.model_copy(update={"verdict": verdicts.get(joint.name)}) for joint in joints)
 
 
-def _grounds(evidence: Evidence, detection: DetectionSettings, layout: Layout) -> Iterator[str]:
+def _counts_all_joints(rule: Rule) -> bool:
+    return (rule.kind, rule.measure, rule.zone) == ("joint", "count", None) and rule.min is not None
+
+
+def _grounds(evidence: Evidence, detection: DetectionSettings, rules: Sequence[Rule], layout: Layout) -> Iterator[str]:
     """What an acceptance rests on, and what it leaves out."""
     reach, judged = evidence.reach, sum(not defect.ignored for defect in evidence.defects)
     if joints := sum(not joint.ignored for joint in evidence.joints):
-        yield f"{counted(joints, 'joint')} found, within every limit"
+        yield f"{were_found(joints, 'joint')}, within every limit"
+    if evidence.joints and not detection.pads and not any(map(_counts_all_joints, rules)):
+        yield (
+            "the number of joints was not checked, so a whole missing outer row or column would pass; "
+            "give a pad list, or a rule with a min on the count of joints"
+        )
     if judged:
-        yield f"{counted(judged, 'defect')} found, within every limit"
+        yield f"{were_found(judged, 'defect')}, within every limit"
     else:
         yield "no defect was found" + (" outside the ignored zones" if evidence.defects else "")
     for zone in layout.ignored:
         count = sum(defect.ignored and defect.zone == zone for defect in evidence.defects)
-        yield f'zone "{zone}" was not judged' + (f"; {counted(count, 'defect')} found in it" if count else "")
+        yield f'zone "{zone}" was not judged' + (f"; {were_found(count, 'defect')} in it" if count else "")
     least_mm = max(reach.smallest_visible_mm or 0, detection.min_diameter_mm)
     noun = {"pores": "pore", "solder-joints": "void", "reference": "difference"}[detection.mode]
     yield f"a {noun} of {least_mm:.2g} mm or more would have been listed" + (

@@ -1,7 +1,7 @@
 """What lies in a recipe's zones, surely or perhaps, and how much material they hold."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -17,6 +17,7 @@ from laminoscan.volume import Grid
 
 Item = TypeVar("Item", Defect, Joint)
 _SAMPLES = 64  # along each axis, for the share of a box that a shape fills
+_ROUNDING_MM = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,17 @@ class Box:
     @property
     def mm3(self) -> float:
         return float((self.high_mm - self.low_mm).clip(0).prod())
+
+    def without(self, other: "Box") -> Iterator["Box"]:
+        """Up to six boxes that fill the rest of this one."""
+        if not (self & other).mm3:
+            yield self
+            return
+        rest = self
+        for axis in np.eye(3, dtype=bool):
+            yield Box(rest.low_mm, np.where(axis, other.low_mm, rest.high_mm))
+            yield Box(np.where(axis, other.high_mm, rest.low_mm), rest.high_mm)
+            rest &= Box(np.where(axis, other.low_mm, -np.inf), np.where(axis, other.high_mm, np.inf))
 
     def outside_mm(self, body: Body) -> Floats:
         """How far the centre lies beyond the nearer face along each axis; negative inside."""
@@ -88,6 +100,10 @@ class Layout:
     def ignored(self) -> Sequence[str]:
         return self._ignored
 
+    @property
+    def has_shape(self) -> bool:
+        return self._shape is not None
+
     def box(self, zone: str | None) -> Box:
         return EVERYWHERE if zone is None else self._boxes[zone]
 
@@ -111,6 +127,14 @@ class Layout:
         least -= sum(high for _, high in ignored)
         most -= max((low for low, _ in ignored), default=0)
         return max(least, 0), max(most, 0)
+
+    def is_all_ignored(self, zone: str | None) -> bool:
+        """Whether the ignored zones together hold all the material of a zone, or of the whole part."""
+        left = [self.box(zone) & self._volume]
+        for name in self._ignored:
+            pieces = (piece for box in left for piece in box.without(self._boxes[name]))
+            left = [piece for piece in pieces if (piece.high_mm > piece.low_mm + _ROUNDING_MM).all()]
+        return bool(self._ignored) and not any(map(self._material_mm3, left))
 
     def unseen_percent(self, zone: str, reach: Reach) -> float:
         """The most of a zone's material that may have gone uninspected: where that material lies is not kept."""

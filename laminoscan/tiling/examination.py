@@ -47,7 +47,9 @@ def _look_again(
         first = np.clip(grid.index(defect.centre_mm) - size / 2, 0, grid.shape - size).round()
         z, y, x = (slice(int(start), int(start + count)) for start, count in zip(first, size, strict=True))
         same = [other for other in examine(Tile((z, y, x), (z, y, x))).defects if _holds(other, defect)]
-        if not same:
+        # The whole is no smaller than its piece, so a plainly smaller defect is another one.
+        least_mm = defect.diameter_mm - defect.diameter_uncertainty_mm
+        if not any(other.diameter_mm + other.diameter_uncertainty_mm >= least_mm for other in same):
             break
         defect = max(same, key=lambda other: other.diameter_mm)
         if not _is_cut(defect, (z, y, x), grid):

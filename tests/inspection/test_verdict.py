@@ -1,5 +1,6 @@
 import math
 import random
+from dataclasses import replace
 
 import pytest
 
@@ -204,6 +205,72 @@ def test_a_bridge_marks_both_its_joints():
 def test_a_board_needs_its_joints():
     assert verdict([], [VOIDS], **BOARD) == "review"
     assert verdict([], [Rule(kind="joint", measure="count", min=2)], [], [joint()], **BOARD) == "reject"
+
+
+@pytest.mark.parametrize(
+    ("options", "rule", "checked"),
+    [
+        ({}, {}, False),
+        ({}, {"max": 2}, False),
+        ({}, {"min": 1, "zone": "right"}, False),
+        ({}, {"min": 1}, True),
+        ({"pads": "pads.csv"}, {}, True),
+    ],
+)
+def test_an_accepted_board_says_if_its_joints_were_not_counted(options, rule, checked):
+    rules = [VOIDS, Rule(kind="joint", measure="count", **rule)] if rule else [VOIDS]
+    findings = judged([], rules, [RIGHT], [joint(x=5)], **BOARD | options)
+    assert findings.verdict == "accept"
+    assert any("number of joints was not checked" in reason for reason in findings.reasons) != checked
+
+
+@pytest.mark.parametrize("field", ["diameter_mm", "diameter_uncertainty_mm", "centre_mm", "axes_mm"])
+def test_a_defect_whose_figure_is_no_number_bars_acceptance_and_hides_no_other(field):
+    lost = fitted(0.5).model_copy(update={field: math.nan if "diameter" in field else (math.nan, 1, 1)})
+    findings = judged([lost], [SIZE])
+    assert (findings.verdict, findings.defects) == ("review", ())
+    assert findings.reasons == ("1 pore was found but not listed, as a figure came out as no finite number",)
+    assert verdict([lost, fitted(2, x=5)], [SIZE]) == "reject"
+
+
+def test_a_joint_whose_figure_is_no_number_bars_acceptance():
+    lost = joint("A2", 1).model_copy(update={"offset_mm": math.nan})
+    assert verdict([], [VOIDS], [], [joint(), lost], **BOARD) == "review"
+
+
+@pytest.mark.parametrize("value", [math.nan, math.inf])
+def test_a_scan_whose_figure_is_no_number_is_not_accepted(value):
+    sound = Evidence((), Reach(0.3, 0, 1200), 0.075, 0.001)
+    spoilt = [replace(sound, reach=replace(sound.reach, **{field: value})) for field in vars(sound.reach)]
+    spoilt += [replace(sound, attenuation_per_mm=value), replace(sound, noise_per_mm=value)]
+    assert conclude(sound, rules=[SIZE]).verdict == "accept"
+    assert {conclude(evidence, rules=[SIZE]).verdict for evidence in spoilt} == {"review"}
+
+
+@pytest.mark.parametrize(
+    ("kind", "shape", "right"),
+    [
+        ("bridge", Slab(3), "review"),
+        ("void", Slab(3), "review"),
+        ("missing-material", None, "review"),
+        ("missing-material", Slab(3), "accept"),
+    ],
+)
+def test_a_rule_on_what_is_never_looked_for_does_not_pass(kind, shape, right):
+    assert verdict([], [SIZE, Rule(kind=kind, measure="count", max=0)], shape=shape) == right
+
+
+@pytest.mark.parametrize(("width_mm", "right"), [(10, "review"), (9, "accept")])
+def test_ignored_zones_that_together_cover_the_part(width_mm, right):
+    left = Zone(name="left", centre_mm=(-5, 0, 0), size_mm=(width_mm, 20, 3), ignore=True)
+    assert verdict([fitted(2, x=5)], [SIZE], [left, SKIPPED], shape=Slab(3)) == right
+
+
+@pytest.mark.parametrize(("x", "right"), [(5, "review"), (0, "accept")])
+def test_a_rule_whose_zone_lies_within_an_ignored_one(x, right):
+    seam = Zone(name="seam", centre_mm=(x, 0, 0), size_mm=(4, 10, 3))
+    rules = [SIZE, Rule(measure="count", max=0, zone="seam")]
+    assert verdict([fitted(2, x=5)], rules, [seam, SKIPPED], unseen=0.5, mm3=1194, shape=Slab(3)) == right
 
 
 def random_case(rng):

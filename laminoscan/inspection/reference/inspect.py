@@ -11,6 +11,7 @@ from scipy import ndimage
 from laminoscan.errors import InputError
 from laminoscan.geometry.pose import Pose
 from laminoscan.ground.arrays import Float32s
+from laminoscan.ground.words import counted
 from laminoscan.inspection.evidence import Evidence, Reach, Subject
 from laminoscan.inspection.reference import tolerance
 from laminoscan.inspection.reference.difference import Difference, blurred, measured, subtract, undone
@@ -37,7 +38,11 @@ class Comparison:
 def compare_with_reference(
     subject: Subject, reference: Reference, part: PartSettings = PartSettings(), backend: Backend = "auto"
 ) -> Comparison:
-    """A scan that the reference does not fit gives a doubt, not an error."""
+    """Register the reference to the views, subtract its shadows, and reconstruct what is left on `subject.grid`.
+
+    Each spot beyond the tolerance is missing or extra material, placed and sized in mm where the part lies in this
+    scan. A scan that the reference does not fit gives a doubt, not an error.
+    """
     scan = measured(subject, part, backend)
     try:
         difference = subtract(scan, reference.mean, subject)
@@ -47,6 +52,7 @@ def compare_with_reference(
 
 
 def examine(difference: Difference, reference: Reference, subject: Subject) -> Comparison:
+    """The defects in a difference whose reference is registered and subtracted."""
     grid, pose, contrast = subject.grid, difference.pose, subject.detection.min_contrast_percent / 100
     expected, values = blurred(difference.expected), difference.plain(PLAIN_ITERATIONS)
     inspected = _seen_in_both(subject, reference.mean.grid, pose)
@@ -86,9 +92,8 @@ def examine(difference: Difference, reference: Reference, subject: Subject) -> C
         uninspected_percent=round(100 * (1 - share), 3),
         inspected_mm3=int((inspected & material).sum()) * math.prod(grid.voxel_mm),
     )
-    parts = "1 sound part" if reference.parts == 1 else f"{reference.parts} sound parts"
     notes = (
-        f"The part was compared with a reference of {parts}.",
+        f"The part was compared with a reference of {counted(reference.parts, 'sound part')}.",
         *difference.notes,
         f"The smallest visible size holds for the densest material, of {densest:.3g} /mm. Differences of under "
         f"{faintest:.2g} /mm do not show: a gap in a light material, or a cut in a thin track, may be missed.",
@@ -134,6 +139,7 @@ def _wide_differences(
     left, sound = columns(smooth), columns(expected)
     listed = ndimage.maximum_filter(beyond.any(axis=0), round(6 * _WIDE_VOXELS))
     if not (free := seen & ~listed).any():
+        yield "no sound area is left in which a thin, wide layer or a wrong thickness could show"
         return
     allowed = tolerance.NOISE_SIGMAS * tolerance.robust_sigma(left[free]) + contrast / 2 * sound
     local = allowed + tolerance.STRAY_SHARE * densest + (0 if spread is None else columns(spread))

@@ -5,6 +5,7 @@ import numpy as np
 from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Float32s
 from laminoscan.ground.simd import aligned_zeros
+from laminoscan.ground.words import counted
 from laminoscan.inspection.evidence import Subject
 from laminoscan.inspection.inspect import MIN_LINE_INTEGRAL
 from laminoscan.inspection.reference.difference import blurred, measured, subtract, undone
@@ -55,7 +56,7 @@ class SoundParts:
             return found.doubts
         largest = found.defects[0]
         place = ", ".join(f"{value:z.2f}" for value in back.apply(largest.centre_mm))
-        count = "1 place" if len(found.defects) == 1 else f"{len(found.defects)} places"
+        count = counted(len(found.defects), "place")
         return (
             f"differs from the first part in {count}, the largest {largest.diameter_mm:.2g} mm across at ({place}) mm. "
             "Such differences will pass there, so leave out a part that is not sound",

@@ -113,6 +113,7 @@ def test_a_pad_list_allows_its_gaps_and_knows_a_missing_row(tmp_path):
         (np.zeros(GRID.shape), 0, "no grid"),
         (np.zeros(GRID.shape), 0.1, "no grid"),
         (np.ones(GRID.shape), 0.02, "no grid"),
+        (np.where(body(0, 0, 0.1), np.nan, balls()), 0.02, "no grid"),
         (balls(shift=1.1), 0.02, "edge"),
         (balls(shift=1.3), 0.02, "edge"),
         (np.roll(balls(), 9, axis=0) * (Z > -0.3), 0.02, "edge"),

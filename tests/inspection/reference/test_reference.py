@@ -12,7 +12,7 @@ from laminoscan.geometry.pose import Pose
 from laminoscan.inspection.evidence import Subject
 from laminoscan.inspection.reference.difference import undone
 from laminoscan.inspection.reference.file import read_reference
-from laminoscan.inspection.reference.inspect import compare_with_reference
+from laminoscan.inspection.reference.inspect import _wide_differences, compare_with_reference
 from laminoscan.inspection.reference.making import SoundParts
 from laminoscan.pipeline import check, inspect_scan, make_reference
 from laminoscan.recipe import load_recipe
@@ -155,6 +155,18 @@ def test_no_reference_is_made_from_unfit_scans(loaded, first_scan, tmp_path):
         with pytest.raises(InputError, match=words):
             make_reference(loaded, scans, tmp_path / "new.h5")
     assert not list(tmp_path.glob("*.h5"))
+
+
+def test_specks_all_over_do_not_hide_a_part_that_is_too_thin(loaded):
+    expected = np.ones(loaded.grid.shape, np.float32)
+    specks = np.zeros(expected.shape, bool)
+
+    def doubts():
+        return list(_wide_differences(-0.3 * expected, specks, expected, None, expected > 0, loaded.grid, 0.1, 1))
+
+    assert "30% less" in doubts()[0]
+    specks[5, ::8, ::8] = True
+    assert "no sound area is left" in doubts()[0]
 
 
 def test_tiles_are_refused(loaded):
