@@ -1,4 +1,4 @@
-"""Files and folders that appear whole or not at all. Only `replace_text` puts one in place of an earlier one."""
+"""Files and folders that appear whole or not at all. Only those called `replace_` take the place of an earlier one."""
 
 import errno
 import os
@@ -79,7 +79,12 @@ def new_folder(parent: Path, name: str, serves: Callable[[Path], bool] = lambda 
 
 
 def replace_text(path: Path, text: str) -> None:
-    """Write UTF-8, making the folder if need be. A reader sees all of the old text or all of the new.
+    """`replace_bytes` in UTF-8."""
+    replace_bytes(path, text.encode())
+
+
+def replace_bytes(path: Path, content: bytes) -> None:
+    """Makes the folder if need be. A reader sees all of the old content or all of the new.
 
     For a state that changes, never for a result. Raises `OutputError`.
     """
@@ -87,7 +92,7 @@ def replace_text(path: Path, text: str) -> None:
     try:
         with _blame_the_place(path.parent):
             path.parent.mkdir(exist_ok=True)  # no parents: they would stand in for a share that is gone
-            temporary.write_bytes(text.encode())
+            temporary.write_bytes(content)
             _flush(temporary)
             patiently(partial(temporary.replace, path))
     finally:

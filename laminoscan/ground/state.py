@@ -8,6 +8,9 @@ from typing import Any
 
 from platformdirs import user_state_path
 
+from laminoscan.errors import OutputError
+from laminoscan.ground.atomic import replace_text
+
 
 def state_folder() -> Path:
     return Path(os.environ.get("LAMINOSCAN_STATE") or user_state_path("laminoscan", appauthor=False))
@@ -17,13 +20,11 @@ def preference(name: str) -> Any:
     """What was last remembered under this name, or None."""
     try:
         return json.loads((state_folder() / f"{name}.json").read_bytes())
-    except (OSError, ValueError):
+    except (OSError, ValueError, RecursionError):
         return None
 
 
 def remember(name: str, value: Any) -> None:
-    temporary = state_folder() / f".{name}-{os.getpid()}"
-    with suppress(OSError):
-        temporary.parent.mkdir(parents=True, exist_ok=True)
-        temporary.write_text(json.dumps(value), encoding="utf-8")
-        temporary.replace(state_folder() / f"{name}.json")
+    with suppress(OSError, OutputError):
+        state_folder().mkdir(parents=True, exist_ok=True)
+        replace_text(state_folder() / f"{name}.json", json.dumps(value))
