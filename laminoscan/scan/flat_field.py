@@ -8,8 +8,9 @@ import numpy as np
 
 from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Float32s
+from laminoscan.ground.words import counted
 from laminoscan.scan.air import air_level
-from laminoscan.scan.folder import Listing, counted, some_names
+from laminoscan.scan.folder import Listing, some_names
 from laminoscan.scan.images import ImageReader, Pixels
 from laminoscan.scan.levels import block_levels, pixel_noise
 

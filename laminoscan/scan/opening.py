@@ -3,8 +3,10 @@
 from dataclasses import replace
 from pathlib import Path
 
+from laminoscan.ground.words import counted
+from laminoscan.scan.drawing import check_drawing
 from laminoscan.scan.flat_field import FlatField, measure_flat_field
-from laminoscan.scan.folder import Listing, counted, list_scan, miscounted, some_names
+from laminoscan.scan.folder import Listing, list_scan, miscounted, some_names
 from laminoscan.scan.images import ImageReader
 from laminoscan.scan.judging import kind_of_values, repeats_first
 from laminoscan.scan.settings import ScanSettings
@@ -24,6 +26,7 @@ def open_scan(path: Path, settings: ScanSettings, geometry_views: int, detector_
     kept = kept_views(settings, geometry_views, whole.views)
     listing = replace(whole, views=tuple(whole.views[index] for index in kept))
     notes = [*whole.notes, *dict.fromkeys(note for view in listing.views for note in reader.check(view).notes)]
+    check_drawing(listing, reader)
     if len(whole.views) > geometry_views:
         notes.append(_closing_view(path, whole, reader))
     if skipped := sorted({*range(geometry_views)} - {*kept}):

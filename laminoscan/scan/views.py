@@ -37,7 +37,8 @@ class Scan:
         self.view_names = tuple(view.name for view in listing.views)
         self.kept = tuple(kept)  # each view's index in the whole geometry
         self.notes = (*notes, *flat_field.notes)
-        self._views, self._reader, self._flat_field = listing.views, reader, flat_field
+        self._views, self._reader, self.flat_field = listing.views, reader, flat_field
+        self._flat_field = flat_field
         self._binning = reader.settings.bin
         self._thickest: dict[int, float] = {}
 
@@ -52,7 +53,7 @@ class Scan:
         index = range(len(self))[index]
         path = self._views[index]
         pixels = self._reader.read(path)
-        integrals = self._flat_field.line_integrals(pixels)
+        integrals = self.flat_field.line_integrals(pixels)
         levels = _measured_levels(integrals)
         if levels.size == 0 or self._is_uniform(pixels) or self._is_unlit(index, pixels, float(levels.min())):
             raise InputError(
@@ -66,7 +67,7 @@ class Scan:
             )
         if (brightness := math.exp(-np.quantile(levels, 0.1))) > _TOO_BRIGHT:
             raise InputError(
-                f"{path}: is {brightness:.3g} times as bright as {self._flat_field.origin}, which no part can cause. "
+                f"{path}: is {brightness:.3g} times as bright as {self.flat_field.origin}, which no part can cause. "
                 "Use flats taken with the tube on, no part in the beam, and the views' exposure."
             )
         self._thickest[index] = float(levels.max())
@@ -76,18 +77,18 @@ class Scan:
         """`scan[index][rows, columns]`, for slices with a start and a stop, without the checks of a whole view."""
         down, across = (slice(span.start * self._binning, span.stop * self._binning) for span in (rows, columns))
         pixels = self._reader.read_region(self._views[index], down, across)
-        return binned(self._flat_field.region(down, across).line_integrals(pixels), self._binning)
+        return binned(self.flat_field.region(down, across).line_integrals(pixels), self._binning)
 
     def _is_uniform(self, pixels: Pixels) -> bool:
         """One value throughout is a frame never filled, or overexposed, unless the data are free of noise."""
         if (pixels[len(pixels) // 2] != pixels[0, 0]).any() or pixels.min() != pixels.max():
             return False
-        beam = self._flat_field.beam
+        beam = self.flat_field.beam
         return bool(pixels.dtype.kind != "f" or np.nanmin(beam) != np.nanmax(beam))
 
     def _unfilled_rows(self, pixels: Pixels) -> int:
         """Stored lines of nothing but zeros, as a frame has that was only partly transferred."""
-        beam, dark = self._flat_field.beam, self._flat_field.dark
+        beam, dark = self.flat_field.beam, self.flat_field.dark
         if self._reader.transpose:
             pixels, beam, dark = pixels.T, beam.T, dark.T
         empty = ~pixels.any(axis=1)
@@ -98,7 +99,7 @@ class Scan:
         if thinnest <= _DARK_INTEGRAL:
             return False
         # Behind a thick part the signal still stands above its own noise somewhere.
-        signal = self._flat_field.signal(pixels)
+        signal = self.flat_field.signal(pixels)
         if not _measured_levels(signal).max(initial=0) > 2 * pixel_noise(signal):
             return True
         # Darks may be missing or have drifted. But no part is twice as thick everywhere as anywhere a view earlier.
@@ -107,7 +108,7 @@ class Scan:
 
     def _thickest_level(self, index: int) -> float:
         if index not in self._thickest:
-            levels = _measured_levels(self._flat_field.line_integrals(self._reader.read(self._views[index])))
+            levels = _measured_levels(self.flat_field.line_integrals(self._reader.read(self._views[index])))
             self._thickest[index] = float(levels.max()) if levels.size else math.inf
         # A view of air alone, before the part enters, says nothing of the part.
         return self._thickest[index] if self._thickest[index] > 0.02 else math.inf

@@ -11,6 +11,7 @@ import numpy as np
 
 from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Triple
+from laminoscan.ground.hdf5 import open_to_read
 from laminoscan.volume.grid import Grid, Volume
 
 if TYPE_CHECKING:
@@ -34,7 +35,8 @@ def new_volume(path: Path, grid: Grid) -> Iterator[h5py.Dataset]:
 
     chunks = tuple(map(min, _CHUNK_VOXELS, grid.shape))
     # With a chunk cache, HDF5 crashes on closing a file that the disk had no room for.
-    with h5py.File(path, "x", rdcc_nbytes=0) as file:
+    # A new file needs no lock, and many network shares grant none.
+    with h5py.File(path, "x", rdcc_nbytes=0, locking=False) as file:
         file.attrs["format"] = FORMAT
         data = file.create_dataset("volume", shape=grid.shape, dtype=np.float32, chunks=chunks)
         data.attrs.update(voxel_mm=grid.voxel_mm, centre_mm=grid.centre_mm, unit="1/mm")
@@ -44,12 +46,12 @@ def new_volume(path: Path, grid: Grid) -> Iterator[h5py.Dataset]:
 @contextmanager
 def open_volume(path: Path) -> Iterator[tuple[h5py.Dataset, Grid]]:
     """The (z, y, x) dataset, read only where it is sliced, and its grid."""
-    import h5py
-
     try:
-        file = h5py.File(path, "r")
+        file = open_to_read(path)
     except FileNotFoundError:
         raise InputError(f"{path}: no such volume file. Check the path.") from None
+    except PermissionError:
+        raise InputError(f"{path}: may not be read. Check that it is a file, and the right to read it.") from None
     except OSError:
         raise InputError(f"{path}: not a whole HDF5 file. Copy it again, or reconstruct it anew.") from None
     with file:

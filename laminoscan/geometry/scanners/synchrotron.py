@@ -12,6 +12,7 @@ from laminoscan.geometry.angle_file import mean_step_deg
 from laminoscan.geometry.scanners.protocol import Description
 from laminoscan.geometry.views import MAX_VIEWS
 from laminoscan.ground.arrays import Floats
+from laminoscan.ground.hdf5 import open_to_read
 
 NAME = "DXchange or NXtomo HDF5"
 SUFFIXES: tuple[str, ...] = (".h5", ".hdf5", ".hdf", ".nx", ".nxs")
@@ -65,10 +66,8 @@ def read(path: Path) -> Description:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[Any]:
-    import h5py
-
     try:
-        with h5py.File(path, "r") as file:
+        with open_to_read(path) as file:
             yield file
     except InputError:
         raise

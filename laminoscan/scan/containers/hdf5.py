@@ -1,17 +1,17 @@
 """HDF5 as Data Exchange or NXtomo, which hold their own flats and darks."""
 
-import math
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 from laminoscan.errors import InputError
+from laminoscan.ground.hdf5 import open_to_read
 from laminoscan.scan.containers.hdf5_links import Links
+from laminoscan.scan.containers.hdf5_storage import check_written, is_whole
 from laminoscan.scan.containers.stack import Expected, Pixels, Role, Stack, check_count
 
 _EXCHANGE: dict[str, Role] = {"data": "view", "data_white": "flat", "data_dark": "dark"}
 _IMAGE_KEYS: dict[int, Role] = {0: "view", 1: "flat", 2: "dark"}
-_MOST_CHUNK_BYTES = 1 << 31
 _Part = tuple[Any, list[Role]]  # a dataset, and the role of each of its images
 
 
@@ -26,30 +26,24 @@ def open_hdf5(path: Path, _: Expected) -> Stack:
                 raise InputError(f"{path}: {data.name} holds no images of the views' size. Save the scan again.")
             file_name, name = data.file.filename, data.name
             places += [(file_name, name, axis, index) for index in range(len(roles))]
+        unfinished = {(data.file.filename, data.name) for data, _ in parts if not is_whole(data)}
         linked = tuple(links.files)[1:]
 
     def read(index: int, lines: slice) -> Pixels:
-        import h5py
-
         file_name, name, axis, place = places[index]
-        with h5py.File(file_name, "r") as file:
-            return file[name][lines if axis is None else (lines, place) if axis else (place, lines)]
+        with open_to_read(file_name) as file:
+            data = file[name]
+            if (file_name, name) in unfinished:  # its other images may serve, if this one is skipped
+                check_written(path, data, axis, place)
+            return data[lines if axis is None else (lines, place) if axis else (place, lines)]
 
     return Stack(shape, dtype, len(places), read, tuple(role for _, roles in parts for role in roles), linked=linked)
 
 
 def _layout(path: Path, data: Any) -> tuple[int | None, tuple[int, ...]]:
     """The axis that counts images, and an image's shape."""
-    import h5py
-
     if data.ndim not in (2, 3):
         raise InputError(f"{path}: {data.name} has shape {data.shape}. Save it as (views, rows, columns).")
-    if math.prod(data.chunks or ()) * data.dtype.itemsize > _MOST_CHUNK_BYTES:
-        raise InputError(f"{path}: {data.name} has chunks over the limit of 2 GiB. Save it with one for each image.")
-    storage = data.id.get_create_plist()
-    for code in (storage.get_filter(index)[0] for index in range(storage.get_nfilters())):
-        if not h5py.h5z.filter_avail(code):
-            raise InputError(f"{path}: needs HDF5 filter {code}. Set HDF5_PLUGIN_PATH, or save it with gzip.")
     if data.ndim == 2:
         return None, data.shape
     axes = data.attrs.get("axes", "")
@@ -88,4 +82,5 @@ def _nxtomo(path: Path, links: Links) -> list[_Part]:
     keys = keys if control is None else control
     if data is None or keys.shape != (_count(path, data),) or keys.dtype.kind not in "uif":
         raise InputError(f"{path}: {keys.name} does not have one number for each image. Save the scan again.")
+    check_written(path, keys)
     return [(data, [_IMAGE_KEYS.get(int(key), "other") for key in keys[()]])]

@@ -4,6 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from laminoscan.errors import InputError
+from laminoscan.ground.hdf5 import open_to_read
+from laminoscan.scan.containers.hdf5_storage import check_readable, check_written
 
 _MOST_LINKS = 16
 
@@ -40,18 +42,20 @@ class Links:
         return node
 
     def _check_storage(self, data: Any, depth: int) -> None:
-        if data.external:
-            raise InputError(f"{self._path}: keeps {data.name} in raw files outside it. Save the data in the file.")
+        check_readable(self._path, data)
         sources = {(each.file_name, each.dset_name) for each in data.virtual_sources()} if data.is_virtual else ()
         for file_name, name in sources:
             file = data.file if file_name == "." else self._open(self._within(data, file_name))
             # The library would fill a missing source with zeros, and reads % as a pattern for other names.
-            if "%" in file_name + name or self.find(file, name, depth + 1) is None:
+            if "%" in file_name + name or (source := self.find(file, name, depth + 1)) is None:
                 raise InputError(f"{self._path}: needs {name} in {file_name}, which is missing. Copy the whole scan.")
+            check_written(Path(source.file.filename), source)
 
     def _within(self, node: Any, written: str) -> Path:
-        target = (Path(node.file.filename).parent / written).resolve()
-        if not target.is_relative_to(self._folder):
+        target = Path(node.file.filename).parent / written
+        # To resolve a path on another server, Windows would log in there.
+        is_remote = target.drive.startswith("\\\\") and target.drive.lower() != self._folder.drive.lower()
+        if is_remote or not (target := target.resolve()).is_relative_to(self._folder):
             raise InputError(
                 f"{self._path}: links to {written}, outside its folder, which is not followed. "
                 "Save the data in the file, or in its folder."
@@ -61,8 +65,6 @@ class Links:
         return target
 
     def _open(self, path: Path) -> Any:
-        import h5py
-
         if path not in self.files:
-            self.files[path] = h5py.File(path, "r")
+            self.files[path] = open_to_read(path)
         return self.files[path]

@@ -16,6 +16,7 @@ MOST_FILE_BYTES = 4 << 40
 MOST_PIXELS_A_SIDE = 65_536
 MOST_PIXELS = 1 << 28
 MOST_IMAGES = 200_000
+LOSSY_NOTE = "The images were compressed with loss, which may hide small or faint defects."
 
 Pixels = NDArray[Any]
 Role = Literal["view", "flat", "dark", "other"]
@@ -42,6 +43,8 @@ class Stack:
     position: int | None = None  # among the scan's files, if the file says
     linked: tuple[Path, ...] = ()  # other files that its pixels come from
     notes: tuple[str, ...] = ()
+    orientation: int = 1  # as TIFF counts them; never applied
+    may_be_negative: bool = False  # it asks to have larger values drawn darker, and does not say what they stand for
 
 
 class Container(Protocol):

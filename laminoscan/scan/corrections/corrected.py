@@ -11,6 +11,7 @@ from laminoscan.geometry import Geometry
 from laminoscan.ground.arrays import Float32s, Floats
 from laminoscan.ground.prepared import has_room
 from laminoscan.ground.threads import in_threads
+from laminoscan.ground.words import counted
 from laminoscan.part import PartSettings
 from laminoscan.part.slab import Slab
 from laminoscan.scan.binning import binned
@@ -18,7 +19,6 @@ from laminoscan.scan.corrections.pixels import REACH_PX, clipped_patches, mend
 from laminoscan.scan.corrections.rings import Pattern, fixed_pattern
 from laminoscan.scan.corrections.settings import CorrectionSettings
 from laminoscan.scan.corrections.tube import Steady, steady_air, steady_plate
-from laminoscan.scan.folder import counted
 from laminoscan.scan.levels import block_levels, pixel_noise
 from laminoscan.scan.views import Scan
 from laminoscan.volume import Grid
@@ -63,7 +63,7 @@ class Corrected:
         # A run reads most views two or three times, so those of a small scan are kept.
         self._keeps = has_room(4 * len(scan) * math.prod(geometry.detector_shape) // binning**2)
         self._kept: dict[int, Float32s] = {}
-        self._range = scan._flat_field.measurable_range()
+        self._range = scan.flat_field.measurable_range()
         self._pattern: Pattern | None = None
         self._steady: Steady | None = None
         self._noise = pixel_noise(scan[len(scan) // 2])
