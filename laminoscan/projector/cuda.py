@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from laminoscan.errors import InputError
 from laminoscan.geometry import Geometry, View
 from laminoscan.ground.arrays import Float32s
 from laminoscan.projector.frames import Frame, frames_for
@@ -50,7 +51,7 @@ class AstraProjector:
         view = self.views[index]
         rays = view.rays()
         slant = np.linalg.norm(rays, axis=2) / np.abs(rays[..., 2 - self._frames[index].axes[0]])
-        _accumulate("BP", self.grid, volume, view, np.ascontiguousarray(image * slant, np.float32))
+        _accumulate("BP", self.grid, volume, view, _linkable(image * slant))
 
     def hold(self, volume: Float32s, limits: Limits = Limits()) -> "_HeldVolume":
         return _HeldVolume(self._frames, self.grid, volume, limits, self._cupy if self._fits_device() else None)
@@ -78,8 +79,7 @@ class _HeldVolume:
     def forward(self, index: int) -> Float32s:
         view = self._frames[index].view
         image = self._arrays.zeros(view.shape, np.float32)
-        # ASTRA links only writable arrays, even to read them.
-        self._project("FP", self._volume if self._cupy else np.require(self._volume, None, "W"), view, image)
+        self._project("FP", self._volume if self._cupy else _linkable(self._volume), view, image)
         return image.get() if self._cupy else image
 
     def update(self, index: int, corrections: Float32s, then_forward: int | None = None) -> Float32s | None:
@@ -87,7 +87,7 @@ class _HeldVolume:
         if self._step is None:
             self._step = arrays.empty(self._grid.shape, np.float32)
         self._step.fill(0)
-        self._project("BP", self._step, frame.view, arrays.asarray(corrections))
+        self._project("BP", self._step, frame.view, arrays.asarray(_linkable(corrections)))
         self._step /= arrays.asarray(_back_projected_ones(frame, self._grid))
         if self._weights is not None:
             self._step *= self._weights
@@ -112,6 +112,11 @@ class _HeldVolume:
         _accumulate(direction, self._grid, volume, view, image)
 
 
+def _linkable(values: Any) -> Float32s:
+    """ASTRA takes no other array, even to read it."""
+    return np.require(values, np.float32, ["C_CONTIGUOUS", "WRITEABLE"])
+
+
 def _accumulate(direction: str, grid: Grid, volume: Any, view: View, image: Any) -> None:
     """Add the forward ("FP") or back ("BP") projection to its output.
 
@@ -130,7 +135,12 @@ def _accumulate(direction: str, grid: Grid, volume: Any, view: View, image: Any)
         pixels = astra.data3d.link("-sino", detector, image.reshape(view.rows, 1, view.columns))
         made.callback(astra.data3d.delete, pixels)
         project = astra.experimental.accumulate_FP if direction == "FP" else astra.experimental.accumulate_BP
-        project(projector, voxels, pixels)
+        try:
+            project(projector, voxels, pixels)
+        except astra.log.AstraError as error:
+            raise InputError(
+                f"The GPU failed ({error}). Close other programs that use it, or use --backend cpu."
+            ) from error
 
 
 def _back_projected_ones(frame: Frame, grid: Grid) -> Float32s:

@@ -31,13 +31,16 @@ def find_gpu() -> Gpu:
         raise NoGpuError("no NVIDIA driver is installed")
     try:
         import astra
-    except ModuleNotFoundError:
-        raise NoGpuError("astra-toolbox is not installed") from None
+
+        device = astra.get_gpu_info() if astra.use_cuda() else None
+        importlib.import_module("astra.experimental")
     except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == "astra":
+            raise NoGpuError("astra-toolbox is not installed") from None
         raise UnusableError(f"astra-toolbox does not load ({error})") from None
-    if not astra.use_cuda():
+    if device is None:
         raise NoGpuError("ASTRA finds no CUDA GPU with free memory")
-    return Gpu(astra.get_gpu_info(), astra.__version__, _cupy())
+    return Gpu(device, astra.__version__, _cupy())
 
 
 def has_driver() -> bool:

@@ -1,5 +1,6 @@
 """ASTRA must agree with the CPU on a small phantom before it is trusted with a part."""
 
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +26,8 @@ _SOURCES_MM = (3, -2, 30), (-18, 9, -24), (30, 6, 8), (-7, -30, 5)
 def proven_gpu(*, again: bool = False) -> Gpu:
     """Raises `UnusableError`. Only a pass is remembered, as a failure's cause may go away."""
     gpu = find_gpu()
-    setup = [__version__, gpu.astra_version, gpu.device, gpu.cupy.__version__ if gpu.cupy else None]
+    versions = __version__, gpu.astra_version, gpu.cupy.__version__ if gpu.cupy else None
+    setup = [*versions, gpu.device, os.environ.get("ASTRA_GPU_INDEX")]
     hosted = replace(gpu, cupy=None)
     for candidate in () if again else (gpu, hosted):
         if preference(_REMEMBERED) == [*setup, candidate.cupy is not None]:
@@ -52,7 +54,8 @@ def _prove(gpu: Gpu) -> None:
     try:
         found = difference(gpu)
     except Exception as error:
-        raise UnusableError(f"its self-test failed with {type(error).__name__}: {error}") from error
+        cause = error.__cause__ or error  # without the advice for a run that fails
+        raise UnusableError(f"its self-test failed with {type(cause).__name__}: {cause}") from error
     if not found <= MOST_DIFFERENCE:
         raise UnusableError(f"its self-test differs from the CPU by {found:.0%}, and {MOST_DIFFERENCE:.0%} is allowed")
 

@@ -125,6 +125,38 @@ def test_astra_need_not_be_installed(monkeypatch):
     assert reconstructed("auto").backend == "cpu"
 
 
+@pytest.mark.parametrize("source", ["import lost_library", "raise OSError('libcufft')", "'Another package called so.'"])
+def test_a_broken_astra_stands_down(monkeypatch, tmp_path, source):
+    (tmp_path / "astra.py").write_text(source, encoding="utf-8")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(gpu, "has_driver", lambda: True)
+    monkeypatch.setitem(sys.modules, "astra", None)  # so that the real one, or none, is put back
+    del sys.modules["astra"]
+    assert "astra-toolbox does not load" in make_projector(CLARA, GRID).name
+
+
+def test_corrections_need_no_special_layout(astra):
+    projector = make_projector(CLARA, GRID, "astra")
+    plain = np.random.default_rng(0).random(projector.views[0].shape, np.float32)
+    frozen = plain.copy()
+    frozen.flags.writeable = False
+    volumes = [np.zeros(GRID.shape, np.float32) for _ in range(3)]
+    for volume, corrections in zip(volumes, (plain, frozen, np.asfortranarray(plain)), strict=True):
+        projector.hold(volume).update(0, corrections)
+        assert volume.any()
+        assert np.array_equal(volume, volumes[0])
+
+
+def test_a_gpu_that_fails_in_a_run_stops_it_with_a_cure(astra, monkeypatch):
+    def fail(*ids):
+        raise astra.log.AstraError("Failed to perform BP")
+
+    proof.proven_gpu()
+    monkeypatch.setattr(astra.experimental, "accumulate_BP", fail)
+    with pytest.raises(InputError, match=r"Failed to perform BP.*--backend cpu"):
+        reconstructed("auto")
+
+
 @pytest.mark.skipif(gpu.has_driver(), reason="needs a machine without an NVIDIA driver")
 def test_astra_is_not_imported_without_a_driver():
     code = "import sys, laminoscan.projector.gpu as g\ntry: g.find_gpu()\nexcept g.NoGpuError: print(*sys.modules)"
