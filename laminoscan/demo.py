@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
@@ -10,8 +11,9 @@ from laminoscan.ground.library import shipped_parts
 from laminoscan.ground.progress import OnProgress, ignore_progress
 from laminoscan.pipeline import Result, inspect_scan, make_reference
 from laminoscan.recipe import copy_shipped_recipe, load_recipe
-from laminoscan.simulation import board, write_scan
-from laminoscan.simulation.simulate import simulate
+from laminoscan.simulation import board
+from laminoscan.simulation.settings import read_part
+from laminoscan.simulation.simulate import simulate_part
 
 RECIPES = {"pores": "aluminium-plate", "solder-joints": "bga-board", "reference": "board-reference"}
 
@@ -29,31 +31,27 @@ def run_demo(
 
     With `out_folder`, the result goes there instead.
     """
-    existed = folder.exists()
+    existed, is_plate = folder.exists(), mode == "pores"
     if existed and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder}: is there already. Give a new or empty folder for the demo.")
     folder.mkdir(parents=True, exist_ok=existed)
-    scan, sound, results = (
-        folder / ("plate" if mode == "pores" else "board"),
-        folder / "sound-board",
-        folder / "results",
-    )
+    scan, sound, results = folder / ("plate" if is_plate else "board"), folder / "sound-board", folder / "results"
     files: list[Path] = []
     try:
         files = copy_shipped_recipe(RECIPES[mode], folder)
         loaded = load_recipe(files[0])
+        source = shipped_parts()["demo-plate" if is_plate else "bga-board"]
+        part = read_part(source)
         if reference := loaded.recipe.detection.reference:
             files.append(reference)
-            write_scan(sound, board.solids(False, 0), loaded.geometry, seed=1, on_progress=on_progress)
+            simulate_part(board.as_part(part, faults=False), source, loaded.geometry, sound, 1, on_progress)
             make_reference(loaded, [sound], reference, on_progress)
-        if mode == "pores":
-            simulate(shipped_parts()["demo-plate"], loaded.geometry, scan, on_progress=on_progress)
-        else:
-            write_scan(scan, board.solids(True, 0), loaded.geometry, on_progress=on_progress)
+        simulate_part(part if is_plate else board.as_part(part), source, loaded.geometry, scan, 0, on_progress)
         return inspect_scan(loaded, scan, out_folder or results, on_progress=on_progress)
     except BaseException:
         for file in files:
-            file.unlink(missing_ok=True)
+            with suppress(OSError):  # Windows keeps a file that is open; that must not hide why the demo ended
+                file.unlink()
         for made in (scan, sound, results) if existed else (folder,):
             shutil.rmtree(made, ignore_errors=True)
         raise

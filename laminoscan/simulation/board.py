@@ -5,9 +5,17 @@ from itertools import product
 import numpy as np
 
 from laminoscan.ground.arrays import Floats
+from laminoscan.simulation.settings import VOID, PartFile, SolidSettings
 from laminoscan.simulation.solids import Box, Ellipsoid, Solid
 
 SOLDER_PER_MM, _COPPER_PER_MM, _LAMINATE_PER_MM, _CHIP_PER_MM = 1.2, 0.35, 0.04, 0.6
+_MATERIALS = {
+    SOLDER_PER_MM: "solder",
+    -SOLDER_PER_MM: VOID,
+    _COPPER_PER_MM: "copper",
+    _LAMINATE_PER_MM: "fr4",
+    _CHIP_PER_MM: "barium titanate",
+}
 BALL_MM, PITCH_MM, ROWS, COLUMNS = 0.5, 0.8, 5, 7
 _BALL_Z_MM, _TURN_DEG = 0.45, 4.0
 _STEP_MM = PITCH_MM * complex(np.exp(1j * np.radians(_TURN_DEG)))
@@ -41,6 +49,27 @@ def solids(faults: bool = True, seed: int = 0) -> list[Solid]:
             parts += [_sphere(sites[index] + BALL_MM * complex(x, y), d * BALL_MM, -SOLDER_PER_MM) for d, x, y in voids]
         del sites[missing]
     return parts + [_sphere(site, BALL_MM, SOLDER_PER_MM) for site in sites]
+
+
+def as_part(like: PartFile, faults: bool = True) -> PartFile:
+    """The same board in real materials. `like` is the shipped part `bga-board`, for its exposure and its ceramic."""
+    tables = []
+    # A void must follow the ball that holds it.
+    for solid in sorted(solids(faults), key=lambda solid: solid.attenuation_per_mm < 0):
+        material, is_box = _MATERIALS[solid.attenuation_per_mm], isinstance(solid, Box)
+        tables.append(
+            SolidSettings(
+                name=material,
+                shape="box" if is_box else "ellipsoid",
+                material=material,
+                size_mm=solid.size_mm,
+                centre_mm=solid.centre_mm,
+                rotation_deg=solid.rotation_deg,
+                defect="pore" if material == VOID else None,
+                overlaps=material != VOID,  # tracks cross, and the bridge enters its balls
+            )
+        )
+    return like.model_copy(update={"solid": tuple(tables), "defects": ()})
 
 
 def ball_centres_mm() -> Floats:

@@ -1,15 +1,15 @@
-"""A flat panel that counts photons, and the scan folder that it leaves."""
+"""The scan of solids at one energy, by a flat panel that counts photons. `simulate` adds the rest of the physics."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import tifffile
+from numpy.typing import NDArray
 
 from laminoscan.errors import InputError
 from laminoscan.geometry import Geometry
-from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
-from laminoscan.ground.threads import in_threads, thread_count
+from laminoscan.ground.progress import OnProgress, ignore_progress
+from laminoscan.simulation.folder import check_unused, write_images
 from laminoscan.simulation.solids import Solid, line_integrals
 
 _DARK_COUNTS = 200.0
@@ -34,33 +34,27 @@ def write_scan(
 ) -> Path:
     """Fill a new or empty folder with 16-bit TIFF views, flats and darks, and return it.
 
-    `photons` reach an open pixel in one image. The same `seed` gives the same files on any number of threads.
+    Each view follows Beer and Lambert's law along exact chords, with Poisson's noise. `photons` reach an open pixel in
+    one image, and `rays_per_side` squared rays are averaged in a pixel.
+    The same `seed` gives the same files on any number of threads.
     """
     if not 0 < photons <= 1e15:
         raise InputError(f"photons is {photons}. Give the count that reaches an open pixel, such as 20000.")
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise InputError(f"{folder}: is there already. Give a new folder for the simulated scan.")
+    check_unused(folder)
     folder.mkdir(parents=True, exist_ok=True)
 
     shape = geometry.detector_shape
     down, across = np.linspace(-1, 1, shape[0])[:, None], np.linspace(-1, 1, shape[1])
     gain = np.random.default_rng(seed).normal(1, _GAIN_SPREAD, shape) * (1 - _CORNER_FALL * (down**2 + across**2) / 2)
     gain *= min(_BRIGHTEST_COUNTS / photons, 1)
-    images = [("view", index) for index in range(len(geometry))]
-    images += [("flat", index) for index in range(flats)] + [("dark", index) for index in range(darks)]
 
-    def expose(number: int) -> None:
-        kind, index = images[number]
+    def expose(number: int, kind: str, index: int) -> NDArray[np.uint16]:
         random = np.random.default_rng([seed, number + 1])
         counts = random.normal(_DARK_COUNTS, _READ_NOISE_COUNTS, shape)
         if kind != "dark":
             integrals = line_integrals(solids, geometry[index], rays_per_side) if kind == "view" else 0.0
             counts += gain * random.poisson(photons * np.exp(-integrals), shape)
-        tifffile.imwrite(folder / f"{kind}_{index:04d}.tif", counts.round().clip(0, 65535).astype(np.uint16))
+        return counts.round().clip(0, 65535).astype(np.uint16)
 
-    batch = 2 * thread_count()
-    for start in range(0, len(images), batch):
-        numbers = range(start, min(start + batch, len(images)))
-        in_threads(expose, numbers)
-        on_progress(Progress("Simulating", numbers.stop, len(images)))
+    write_images(folder, {"view": len(geometry), "flat": flats, "dark": darks}, expose, on_progress)
     return folder

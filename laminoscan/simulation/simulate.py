@@ -7,20 +7,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tifffile
+from numpy.typing import NDArray
 
 from laminoscan import __version__
 from laminoscan.errors import InputError
 from laminoscan.geometry import Geometry
 from laminoscan.ground.atomic import new_folder
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
-from laminoscan.ground.threads import in_threads, thread_count
 from laminoscan.simulation.assembly import assemble
 from laminoscan.simulation.beam import Beam, make_beam
 from laminoscan.simulation.bodies import Body
+from laminoscan.simulation.folder import check_unused, write_images
 from laminoscan.simulation.imaging import Panel, misaligned, radiograph
 from laminoscan.simulation.materials import Material
-from laminoscan.simulation.settings import Exposure, find_part, read_part
+from laminoscan.simulation.settings import Exposure, PartFile, find_part, read_part
 
 TRUTH_NAME = "truth.json"
 _STARVED_PHOTONS = 25  # the noise is then a fifth of the signal, and its logarithm is biased
@@ -32,14 +32,24 @@ def simulate(
 ) -> Path:
     """Fill the new or empty folder `out`, whole or not at all, and return it. `part_path` may name a shipped part.
 
+    It gets 16-bit TIFF views, flats and darks, from exact chords, a tube's spectrum (SpekPy) and Elam's attenuation
+    tables (XrayDB), and `truth.json`, which lists the defects in mm.
+
     The same seed gives the same files on any number of threads. `read_truth(out)["warnings"]` judges the exposure.
     """
     path = find_part(part_path)
-    part = read_part(path)
+    return simulate_part(read_part(path), path, geometry, out, seed, on_progress)
+
+
+def simulate_part(
+    part: PartFile, path: Path, geometry: Geometry, out: Path, seed: int = 0, on_progress: OnProgress = ignore_progress
+) -> Path:
+    """As `simulate`, for a part that has been read. Messages name it by `path`."""
     exposure = part.exposure
     if seed < 0:
         raise InputError(f"The seed is {seed}. Give a whole number, 0 or above.")
-    if out.exists() and (not out.is_dir() or any(out.iterdir()) or out.samefile(Path.cwd())):
+    check_unused(out)
+    if out.exists() and out.samefile(Path.cwd()):  # it will be replaced
         raise InputError(f"{out}: is there already. Give a new folder for the simulated scan.")
     on_progress(Progress("Building the part", 0, 1))
     # A stream each, so that switching one effect leaves the others as they were.
@@ -92,13 +102,11 @@ def _expose(
 ) -> list[str]:
     """Write every image, and return the warnings."""
     counts = {"view": len(geometry), "flat": exposure.flats, "dark": exposure.darks}
-    images = [(kind, index) for kind, count in counts.items() for index in range(count)]
-    streams = random.spawn(len(images))
+    streams = random.spawn(sum(counts.values()))
     open_beam = beam.through(np.zeros((len(beam.attenuation_per_mm), *geometry.detector_shape), np.float32))
-    starved, clipped, shaded = np.zeros((3, len(images)))
+    starved, clipped, shaded = np.zeros((3, len(streams)))
 
-    def expose(number: int) -> None:
-        kind, index = images[number]
+    def expose(number: int, kind: str, index: int) -> NDArray[np.uint16]:
         if kind == "view":
             moments = radiograph(bodies, beam, geometry[index], exposure)
             starved[number] = np.mean(moments[0] * exposure.photons < _STARVED_PHOTONS)
@@ -107,13 +115,9 @@ def _expose(
             moments = open_beam * np.float32(kind == "flat")
         image = panel.read(moments, streams[number])
         clipped[number] = panel.clipped_share(image)
-        tifffile.imwrite(folder / f"{kind}_{index:04d}.tif", image)
+        return image
 
-    batch = 2 * thread_count()
-    for start in range(0, len(images), batch):
-        numbers = range(start, min(start + batch, len(images)))
-        in_threads(expose, numbers)
-        on_progress(Progress("Simulating", numbers.stop, len(images)))
+    write_images(folder, counts, expose, on_progress)
 
     warnings = []
     if not shaded.any():

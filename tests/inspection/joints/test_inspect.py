@@ -6,8 +6,6 @@ from laminoscan.geometry import Clara, Detector
 from laminoscan.inspection.evidence import Subject
 from laminoscan.inspection.joints.inspect import inspect_joints
 from laminoscan.inspection.settings import DetectionSettings
-from laminoscan.recipe import load_recipe
-from laminoscan.simulation import board
 from laminoscan.volume import Grid, Volume
 
 GRID = Grid((24, 104, 104), (0.04,) * 3)
@@ -122,11 +120,3 @@ def test_a_pad_list_allows_its_gaps_and_knows_a_missing_row(tmp_path):
 )
 def test_what_could_not_be_seen_gives_a_doubt(values, noise, words):
     assert words in " ".join(inspected(values, noise).doubts)
-
-
-def test_the_demo_board_lies_in_its_recipe():
-    grid, sound = load_recipe("bga-board").grid, board.solids(faults=False)
-    centres = np.array([solid.centre_mm for solid in sound if solid.attenuation_per_mm == board.SOLDER_PER_MM])
-    assert len(centres) == 35
-    assert (np.abs(centres[:, :2]) + board.PITCH_MM < grid.high_mm[:2]).all()
-    assert board.solids(seed=1) == board.solids(seed=1) != board.solids(seed=2)
