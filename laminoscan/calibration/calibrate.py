@@ -8,7 +8,7 @@ from itertools import count
 from laminoscan.calibration.consistency import Consistency
 from laminoscan.calibration.fitting import MOST_UNFORESEEN, Fit, refine, search
 from laminoscan.calibration.parameters import AsUsed, Parameter, Probe, moved, parameters_of, reversed_motion
-from laminoscan.calibration.sample import Sample, grid_of, take_sample
+from laminoscan.calibration.sample import Effort, Sample, grid_of, take_sample
 from laminoscan.geometry import Trajectory
 from laminoscan.ground.arrays import Views
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
@@ -17,8 +17,7 @@ from laminoscan.reconstruction.reconstruct import reconstruct
 from laminoscan.reconstruction.settings import ReconstructionSettings
 from laminoscan.volume import Grid, Volume
 
-_MOST_VIEWS = 90
-_MOST_VOXELS = 1.4e6
+_EFFORT = Effort(most_views=90, most_voxels=1.4e6, stage="Reading views")
 _COARSEST_SIDE = 28
 _ITERATIONS = 4
 _STEPS = 4
@@ -67,18 +66,13 @@ def calibrate(
     as_used: AsUsed = lambda geometry: geometry,
     on_progress: OnProgress = ignore_progress,
 ) -> Calibration:
-    """`as_used` maps a trajectory's geometry to that of `views`. What the scan cannot determine stays as given."""
-    sample = take_sample(
-        views,
-        trajectory,
-        as_used,
-        grid,
-        part,
-        most_views=_MOST_VIEWS,
-        most_voxels=_MOST_VOXELS,
-        stage="Reading views",
-        on_progress=on_progress,
-    )
+    """Fit the misalignment, coarse to fine, so that one volume explains the most detail in the views.
+
+    `views` are line integrals, (rows, columns) each, in which NaN marks an unmeasured pixel. `as_used` maps a
+    trajectory's geometry to theirs. Each estimate is in the unit of its key in the geometry file, pixels or degrees.
+    What the scan cannot determine stays as given.
+    """
+    sample = take_sample(views, trajectory, as_used, grid, part, _EFFORT, on_progress)
     levels = _coarse_to_fine(sample)
     steps, total = count(), (2 * len(levels) + 1) * _STEPS
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,12 @@ from laminoscan.volume import Grid
 
 _FEWEST_PIXELS = 4
 _MARGIN_SHARE = 0.1
+
+
+class Effort(NamedTuple):
+    most_views: int
+    most_voxels: float
+    stage: str  # what reading the views is called in the progress
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,29 +61,26 @@ def take_sample(
     as_used: AsUsed,
     grid: Grid,
     part: PartSettings,
-    *,
-    most_views: int,
-    most_voxels: float,
-    stage: str,
+    effort: Effort,
     on_progress: OnProgress,
 ) -> Sample:
-    """Binned no further than `most_voxels` demands."""
+    """Evenly spaced views, binned no further than `effort` demands."""
     geometry = as_used(trajectory.geometry())
     if len(views) != len(geometry):
         raise InputError(f"There are {len(views)} views, but the geometry has {len(geometry)}. Give one for each.")
-    count = min(most_views, len(views))
+    count = min(effort.most_views, len(views))
     indices = ((np.arange(count) + 0.5) * len(views) / count).astype(int).tolist()
     middle = geometry[len(geometry) // 2]
     pixel_mm = float(np.linalg.norm(middle.u)) / abs(middle.magnification(grid.centre_mm))
     box, factor = _box(grid, part), max(round(min(grid.voxel_mm) / pixel_mm), 1)
-    while grid_of(box, factor * pixel_mm).voxel_count > most_voxels:
+    while grid_of(box, factor * pixel_mm).voxel_count > effort.most_voxels:
         factor += 1
     blocks = _blocks(geometry.detector_shape, factor)
     # A detector too small to be binned so far must not bring back the fine voxels.
     pixel_mm *= factor / max(blocks)
     images: list[Float32s] = []
     while batch := indices[len(images) : len(images) + 4 * thread_count()]:
-        on_progress(Progress(stage, len(images), count))
+        on_progress(Progress(effort.stage, len(images), count))
         images += in_threads(lambda index: _binned(np.asarray(views[index], np.float32), blocks), batch)
 
     def chosen(whole: Geometry) -> Geometry:

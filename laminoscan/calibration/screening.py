@@ -3,7 +3,7 @@
 from laminoscan.calibration.consistency import Consistency
 from laminoscan.calibration.fitting import MOST_UNFORESEEN, refine, search
 from laminoscan.calibration.parameters import AsUsed, Probe, reversed_motion
-from laminoscan.calibration.sample import take_sample
+from laminoscan.calibration.sample import Effort, take_sample
 from laminoscan.geometry import Trajectory
 from laminoscan.ground.arrays import Views
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
@@ -11,8 +11,7 @@ from laminoscan.part import PartSettings
 from laminoscan.volume import Grid
 
 _STAGE = "Checking the alignment"
-_MOST_VIEWS = 16
-_MOST_VOXELS = 120_000
+_EFFORT = Effort(most_views=16, most_voxels=120_000, stage=_STAGE)
 _ITERATIONS = 2
 _STEPS = 2
 # Another direction, or another alignment, counts if it leaves no more than this share of the misfit.
@@ -32,18 +31,11 @@ def screen(
     as_used: AsUsed = lambda geometry: geometry,
     on_progress: OnProgress = ignore_progress,
 ) -> tuple[str, ...]:
-    """A sentence of doubt if the views clearly fit another geometry, and the difference blurs by over a voxel."""
-    sample = take_sample(
-        views,
-        trajectory,
-        as_used,
-        grid,
-        part,
-        most_views=_MOST_VIEWS,
-        most_voxels=_MOST_VOXELS,
-        stage=_STAGE,
-        on_progress=on_progress,
-    )
+    """A sentence of doubt if the views clearly fit another geometry, and the difference blurs by over a voxel.
+
+    Takes what `calibrate` takes, but fits only a few steps to a few views.
+    """
+    sample = take_sample(views, trajectory, as_used, grid, part, _EFFORT, on_progress)
     consistency = Consistency(sample, trajectory, _ITERATIONS)
     given = consistency.misfit(trajectory)
     if given.share == 1:  # no detail

@@ -1,0 +1,1 @@
+"""From a volume and its views to defects, their sizes and a verdict."""

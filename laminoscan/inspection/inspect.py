@@ -42,6 +42,9 @@ def inspect_volume(
 ) -> Findings:
     """Find where a part of one material departs from its `shape`, and judge it by `rules`.
 
+    `volume` holds attenuation in 1/mm, (z, y, x). Defects are peaks above the scan's own noise, at up to four scales;
+    their places and sizes are in mm, (x, y, z), and come from the volume alone.
+
     `geometry` is the scan's; it gives the coverage and the directions of a defect's smear. Each of the `doubts`, a
     sentence from an earlier step, bars acceptance and appears among the reasons. `volume` is left as it is, unless
     `overwrite` lets the search work in its memory and so save a copy.
@@ -63,7 +66,7 @@ def examine(
     overwrite: bool = False,
     on_progress: OnProgress = ignore_progress,
 ) -> Examined:
-    """Search one tile, and keep what belongs to its `core`. `conclude` joins the tiles.
+    """Search one tile, and keep what belongs to its `core`. `gather` joins the tiles.
 
     Give every tile the same `best_count`, from `best_coverage` of the whole grid. `overwrite` spoils `volume`.
     """

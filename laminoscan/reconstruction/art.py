@@ -47,7 +47,7 @@ def art(
     schedule: Schedule,
     on_progress: OnProgress,
 ) -> list[float]:
-    """Improve `volume` in place, and return each iteration's root mean square residual."""
+    """Improve `volume`, (z, y, x) in 1/mm, in place. Returns each iteration's root mean square residual."""
     probe, sets = np.empty_like(volume), []
     for index, measured in enumerate(rays):
         usable = measured.gains > 0

@@ -18,7 +18,7 @@ _LEAST_GAIN = 0.01
 def cgls(
     volume: Float32s, projector: Projector, rays: Sequence[Rays], iterations: int | None, on_progress: OnProgress
 ) -> list[float]:
-    """Improve `volume` in place, and return each step's root mean square residual."""
+    """Improve `volume`, (z, y, x) in 1/mm, in place. Returns each step's root mean square residual."""
     usable = [each.gains > 0 for each in rays]
     count = max(sum(map(np.count_nonzero, usable)), 1)
 

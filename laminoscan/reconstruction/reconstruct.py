@@ -54,6 +54,9 @@ def reconstruct(
 ) -> Reconstruction:
     """Attenuation in 1/mm from line integrals, (rows, columns) a view, in which NaN marks an unmeasured pixel.
 
+    The volume is float32, (z, y, x) on `grid`. The default method is SART with ROI correction, ray-length correction
+    and a filter in the loop (Schorr 2013); each other method's module names its source.
+
     Weights and bounds can hide a defect, so a last iteration runs without them. Those that `settings` asks for by
     name hold to the end, unless the volume is `for_inspection`.
     """

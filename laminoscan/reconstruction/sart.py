@@ -48,7 +48,7 @@ def sart(
     on_progress: OnProgress,
     view_of: Sequence[int] | None = None,
 ) -> list[float]:
-    """Improve `volume` in place, and return each iteration's root mean square residual.
+    """Improve `volume`, (z, y, x) in 1/mm, in place. Returns each iteration's root mean square residual.
 
     There is an update for each of `rays`. They are one a view, unless `view_of` names each one's view.
     """

@@ -1,0 +1,1 @@
+"""Solder balls in a grid: their voids, bridges and gaps."""

@@ -27,7 +27,11 @@ _NOMINAL_TOLERANCE = 0.25
 
 
 def inspect_joints(volume: Volume, subject: Subject) -> Evidence:
-    """Find, name and measure the balls of one package."""
+    """Find, name and measure the balls of one package, in a (z, y, x) `volume` of attenuation in 1/mm.
+
+    Places and sizes are in mm. A void's share is of its ball's area seen along z, from ellipsoids fitted to the sum
+    along z. Without a pad list, the package is the smallest full grid that holds the balls found.
+    """
     detection = subject.detection
     if detection.joint_diameter_mm is None:
         raise InputError("[detection] has no joint_diameter_mm. Give a ball's nominal diameter.")

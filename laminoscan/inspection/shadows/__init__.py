@@ -1,0 +1,1 @@
+"""Sizes from a defect's shadows in the views, which no smear in depth reaches."""

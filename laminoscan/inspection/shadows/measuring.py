@@ -27,7 +27,11 @@ _GAIN_ERROR, _GUESSED_GAIN_ERROR, _LEAST_ERROR, _OUTLINE_ERROR = 0.05, 0.3, 0.02
 
 
 def measure_in_views(evidence: Evidence, subject: Subject) -> Evidence:
-    """Refine the pores and inclusions. One that the views cannot measure stays, with the volume's figures."""
+    """Refine each pore and inclusion by fitting an ellipsoid's shadows to the views.
+
+    This gives its centre, diameter and axes in mm, and 95 % uncertainties. One that the views cannot measure stays,
+    with the volume's figures.
+    """
     defects = list(evidence.defects)
     inside = [index for index, defect in enumerate(defects) if defect.kind in _INSIDE]
     if not inside or evidence.attenuation_per_mm <= 0:
