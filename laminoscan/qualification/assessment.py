@@ -10,7 +10,7 @@ from scipy.special import betaincinv
 from laminoscan.errors import InputError
 from laminoscan.inspection.settings import Rule
 from laminoscan.qualification.hit_miss import fit_hit_miss
-from laminoscan.qualification.sites import PORES, Outcome, Sought
+from laminoscan.qualification.sites import PORES, Score, Sought
 from laminoscan.recipe import Recipe
 from laminoscan.recipe.studies import Limit, Planted
 
@@ -27,13 +27,13 @@ def size_limit_mm(rule: Rule, sought: Sought = PORES) -> float | None:
 
 def assess(
     recipe: Recipe,
-    sound: Outcome,
-    outcomes: Sequence[Outcome],
-    over_limit: Mapping[float, Outcome],
+    sound: Score,
+    scores: Sequence[Score],
+    over_limit: Mapping[float, Score],
     sought: Sought = PORES,
 ) -> dict[str, Any]:
     """The fields of `Study` that are results. `over_limit` has scans of pores just over each limit on size."""
-    pores = sorted((pore for outcome in outcomes for pore in outcome.pores), key=lambda pore: pore.diameter_mm)
+    pores = sorted((pore for score in scores for pore in score.pores), key=lambda pore: pore.diameter_mm)
     detection, notes = _detection(pores, recipe.detection.min_diameter_mm, sought.noun)
     reach_mm = detection["a90_95_mm"] or detection["demonstrated_mm"]
     limits = list(_limits(recipe, reach_mm, pores, over_limit, sought))
@@ -45,14 +45,14 @@ def assess(
         else f"{sound.verdict}: {'; '.join(sound.reasons[:3])}."
     )
     limits.append(Limit(rule="a sound part is accepted", met=accepted, why=why))
-    sites, calls = sum(each.sound_sites for each in outcomes), sum(each.false_calls for each in outcomes)
+    sites, calls = sum(each.sound_sites for each in scores), sum(each.false_calls for each in scores)
     return {
         **detection,
         **_sizing(pores),
         "sound_sites": sites,
         "false_calls": calls,
         "false_call_bound_percent": 100 * float(betaincinv(calls + 1, sites - calls, 0.95)) if calls < sites else 100,
-        "stray_indications": sum(outcome.stray_indications for outcome in outcomes),
+        "stray_indications": sum(score.stray_indications for score in scores),
         "sound_verdict": sound.verdict,
         "limits": limits,
         "qualifies": False if False in on_pores or not accepted else (bool(on_pores) and all(on_pores)) or None,
@@ -111,7 +111,7 @@ def _limits(
     recipe: Recipe,
     reach_mm: float | None,
     pores: Sequence[Planted],
-    over_limit: Mapping[float, Outcome],
+    over_limit: Mapping[float, Score],
     sought: Sought,
 ) -> Iterator[Limit]:
     plural = f"{sought.noun}s"
@@ -129,10 +129,10 @@ def _limits(
             met, why = False, f"{plural.title()} from {needed_mm:g} mm matter, and {missed} of them went unfound."
         else:
             why = f"There is no a90/95 to compare it with. Plant more {plural}."
-        if (limit_mm := size_limit_mm(rule, sought)) and (outcome := over_limit.get(limit_mm)):
-            passed = sum((p.measured_mm or 0) + (p.uncertainty_mm or 0) <= limit_mm for p in outcome.pores)
-            if rule.kind == "joint" and outcome.joints_passed is not None:
-                passed = outcome.joints_passed
-            why += f" Just over the limit, {passed} of {len(outcome.pores)} would have passed."
+        if (limit_mm := size_limit_mm(rule, sought)) and (score := over_limit.get(limit_mm)):
+            passed = sum((p.measured_mm or 0) + (p.uncertainty_mm or 0) <= limit_mm for p in score.pores)
+            if rule.kind == "joint" and score.joints_passed is not None:
+                passed = score.joints_passed
+            why += f" Just over the limit, {passed} of {len(score.pores)} would have passed."
             met = False if passed else met
         yield Limit(rule=f"{rule.kind or 'any defect'}: {rule.summary}", met=met, why=why)

@@ -1,7 +1,7 @@
 """What every fitted curve of the probability of detection (POD) against size offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,7 +13,7 @@ from laminoscan.errors import InputError
 Scale = Literal["log", "linear"]
 Values = NDArray[np.float64]
 CONFIDENCE = 0.95
-_FEWEST_SITES = 60
+FEWEST_SITES = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,14 +41,6 @@ def to_axis(sizes: ArrayLike, scale: Scale) -> Values:
     return np.log(np.maximum(values, np.finfo(np.float64).tiny)) if scale == "log" else values
 
 
-def from_axis(position: float, scale: Scale) -> float:
-    with np.errstate(over="ignore"):
-        size = float(np.exp(position) if scale == "log" else position)
-    if not np.isfinite(size):
-        raise no_bound()
-    return size
-
-
 def no_bound() -> InputError:
     return InputError(
         "the data do not show with 95 % confidence that detection rises with size, so a90/95 has no finite value. "
@@ -56,7 +48,34 @@ def no_bound() -> InputError:
     )
 
 
-def checked_sites(sizes: ArrayLike, results: ArrayLike, scale: Scale) -> tuple[Values, Values]:
+@dataclass(frozen=True, eq=False)
+class Flaws:
+    """What a curve is fitted to."""
+
+    sizes: Values
+    results: Values
+    scale: Scale
+
+    @property
+    def axis(self) -> Values:
+        return to_axis(self.sizes, self.scale)
+
+    @property
+    def design(self) -> Values:
+        """For a line over the standardised axis, which keeps a fit well conditioned."""
+        axis = self.axis
+        return np.column_stack([np.ones_like(axis), (axis - axis.mean()) / axis.std()])
+
+    def figures(self, positions: Sequence[float], *warnings: str) -> tuple[Scale, float, float, float, tuple[str, ...]]:
+        """A `PodFit`'s own fields, from where a50, a90 and a90/95 lie on the axis."""
+        with np.errstate(over="ignore"):
+            a50, a90, a90_95 = (float(np.exp(each) if self.scale == "log" else each) for each in positions)
+        if not np.isfinite([a50, a90, a90_95]).all():
+            raise no_bound()
+        return self.scale, a50, a90, a90_95, (*_cautions(self.sizes, a50, a90_95), *warnings)
+
+
+def checked_flaws(sizes: ArrayLike, results: ArrayLike, scale: Scale) -> Flaws:
     size, result = np.asarray(sizes, dtype=np.float64), np.asarray(results, dtype=np.float64)
     if scale not in ("log", "linear"):
         raise InputError(f'the scale is "{scale}". Use "log" or "linear".')
@@ -66,17 +85,19 @@ def checked_sites(sizes: ArrayLike, results: ArrayLike, scale: Scale) -> tuple[V
         raise InputError(f"a flaw's size is {size.min():g}, but must be above 0. Leave out sites without a flaw.")
     if len(size) < 3 or np.ptp(size) == 0:
         raise InputError("a curve needs at least 3 flawed sites, of more than one size. Add sites.")
-    return size, result
+    return Flaws(size, result, scale)
 
 
-def cautions(sizes: Values, a50: float, a90_95: float) -> tuple[str, ...]:
+def _cautions(sizes: Values, a50: float, a90_95: float) -> tuple[str, ...]:
     found = []
-    if len(sizes) < _FEWEST_SITES:
-        found.append(f"only {len(sizes)} flawed sites; use at least {_FEWEST_SITES}, or the bound may not hold.")
+    if len(sizes) < FEWEST_SITES:
+        found.append(f"only {len(sizes)} flawed sites; use at least {FEWEST_SITES}, or the bound may not hold.")
     if a90_95 > sizes.max():
-        found.append(f"a90/95 lies above the largest flaw ({sizes.max():g}), so it is extrapolated. Add larger flaws.")
+        found.append(
+            f"a90/95 lies above the largest flaw ({sizes.max():.4g}), so it is extrapolated. Add larger flaws."
+        )
     if a50 < sizes.min():
-        found.append(f"a50 lies below the smallest flaw ({sizes.min():g}), so it is extrapolated. Add smaller flaws.")
+        found.append(f"a50 lies below the smallest flaw ({sizes.min():.4g}), so it is extrapolated. Add smaller flaws.")
     return tuple(found)
 
 

@@ -12,9 +12,7 @@ from laminoscan.qualification.curve import (
     PodFit,
     Scale,
     Values,
-    cautions,
-    checked_sites,
-    from_axis,
+    checked_flaws,
     most_likely,
     no_bound,
     to_axis,
@@ -41,11 +39,10 @@ class _HitMissFit(PodFit):
 
 
 def fit_hit_miss(sizes: ArrayLike, hits: ArrayLike, scale: Scale = "log") -> PodFit:
-    size, hit = checked_sites(sizes, hits, scale)
-    axis = to_axis(size, scale)
-    _require_finite_fit(size, axis, hit)
+    flaws = checked_flaws(sizes, hits, scale)
+    axis, design, hit = flaws.axis, flaws.design, flaws.results
+    _require_finite_fit(flaws.sizes, axis, hit)
     centre, spread = axis.mean(), axis.std()
-    design = np.column_stack([np.ones_like(axis), (axis - centre) / spread])
     to_line = np.array([[1, -centre / spread], [0, 1 / spread]])
     best, information = most_likely(
         lambda at: float(_log_likelihood(design, hit, at)), lambda at: _derivatives(design, hit, at), np.zeros(2)
@@ -53,11 +50,9 @@ def fit_hit_miss(sizes: ArrayLike, hits: ArrayLike, scale: Scale = "log") -> Pod
     line, contour_lines = to_line @ best, to_line @ _contour(design, hit, best, information)
     if contour_lines[1].min() <= 0:
         raise no_bound()
-    a50, a90, a90_95 = (
-        from_axis(np.max((logit(pod) - lines[0]) / lines[1]), scale)
-        for pod, lines in ((0.5, line), (0.9, line), (0.9, contour_lines))
-    )
-    return _HitMissFit(scale, a50, a90, a90_95, cautions(size, a50, a90_95), line, contour_lines)
+    wanted = (0.5, line), (0.9, line), (0.9, contour_lines)
+    positions = [np.max((logit(pod) - lines[0]) / lines[1]) for pod, lines in wanted]
+    return _HitMissFit(*flaws.figures(positions), line, contour_lines)
 
 
 def _require_finite_fit(size: Values, axis: Values, hit: Values) -> None:
@@ -76,8 +71,8 @@ def _require_finite_fit(size: Values, axis: Values, hit: Values) -> None:
         )
     if size[~found].max() <= size[found].min():
         raise InputError(
-            f"hits and misses are separated (no miss above {size[~found].max():g}, no hit below "
-            f"{size[found].min():g}), so there is no finite fit. Add flaws near these sizes."
+            f"hits and misses are separated (no miss above {size[~found].max():.4g}, no hit below "
+            f"{size[found].min():.4g}), so there is no finite fit. Add flaws near these sizes."
         )
 
 

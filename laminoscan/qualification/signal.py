@@ -12,9 +12,7 @@ from laminoscan.qualification.curve import (
     PodFit,
     Scale,
     Values,
-    cautions,
-    checked_sites,
-    from_axis,
+    checked_flaws,
     most_likely,
     no_bound,
     to_axis,
@@ -53,7 +51,8 @@ def fit_signal(
     ceiling: float | None = None,
 ) -> PodFit:
     """A flaw is found when its signal exceeds `threshold`. Signals at or beyond `floor` or `ceiling` are censored."""
-    size, signal = checked_sites(sizes, signals, scale)
+    flaws = checked_flaws(sizes, signals, scale)
+    signal = flaws.results
     _check_limits(threshold, floor, ceiling)
     side = np.zeros_like(signal)
     for limit, sign in ((floor, -1), (ceiling, 1)):
@@ -62,12 +61,11 @@ def fit_signal(
             side, signal = np.where(beyond, sign, side), np.where(beyond, limit, signal)
     if signal_scale == "log" and min(signal.min(), threshold) <= 0:
         raise InputError("a signal or the threshold is 0 or less and has no logarithm. Set a floor above 0.")
-    axis, response = to_axis(size, scale), to_axis(signal, signal_scale)
+    axis, response = flaws.axis, to_axis(signal, signal_scale)
     _require_scatter(axis[side == 0], response[side == 0])
 
-    design = np.column_stack([np.ones_like(axis), (axis - axis.mean()) / axis.std()])
     excess = (response - to_axis(threshold, signal_scale)) / response.std()
-    (intercept, slope, _), covariance = _regression(design, excess, side)
+    (intercept, slope, _), covariance = _regression(flaws.design, excess, side)
     if slope < 0:
         raise InputError("the signal falls with size, so large flaws would be missed. Check the columns.")
     if slope <= _Z * np.sqrt(covariance[1, 1]):
@@ -76,12 +74,9 @@ def fit_signal(
     jacobian = axis.std() / slope**2 * np.array([[-slope, intercept, 0], [0, -1, 0]])
     covariance = jacobian @ covariance @ jacobian.T
     at_90 = np.array([1, ndtri(0.9)])
-    a50, a90, a90_95 = (
-        from_axis(mean + rise, scale)
-        for rise in (0, at_90[1] * deviation, at_90[1] * deviation + _Z * np.sqrt(at_90 @ covariance @ at_90))
-    )
-    warnings = (*cautions(size, a50, a90_95), *_clipping(signal, side))
-    return _SignalFit(scale, a50, a90, a90_95, warnings, mean, deviation, covariance)
+    rises = 0, at_90[1] * deviation, at_90[1] * deviation + _Z * np.sqrt(at_90 @ covariance @ at_90)
+    figures = flaws.figures([mean + rise for rise in rises], *_clipping(signal, side))
+    return _SignalFit(*figures, mean, deviation, covariance)
 
 
 def _check_limits(threshold: float, floor: float | None, ceiling: float | None) -> None:

@@ -40,8 +40,8 @@ class Sought:
 PORES = Sought("pore", "pore")
 
 
-class Outcome(Finding):
-    """Of one scan."""
+class Score(Finding):
+    """How the inspection of one scan compares with what was planted in it."""
 
     pores: tuple[Planted, ...]
     sound_sites: int
@@ -143,7 +143,7 @@ class Sites:
         return self._is_material is None or bool(self._is_material(np.array(points)).all())
 
 
-def score(layout: Layout, report: Report, sought: Sought = PORES) -> Outcome:
+def score(layout: Layout, report: Report, sought: Sought = PORES) -> Score:
     """Each indication finds at most one pore."""
     voxel_mm = report.grid.voxel_mm[0]
     depth_mm = report.depth_resolution_mm or math.inf
@@ -160,7 +160,7 @@ def score(layout: Layout, report: Report, sought: Sought = PORES) -> Outcome:
         any(2 * max(abs(d.centre_mm[0] - x), abs(d.centre_mm[1] - y)) <= layout.cell_mm for d in stray)
         for x, y in layout.sound_mm
     )
-    return Outcome(
+    return Score(
         pores=tuple(pores),
         sound_sites=len(layout.sound_mm),
         false_calls=false_calls,

@@ -22,7 +22,7 @@ from laminoscan.ground.workers import Workers, scratch_folder, spread
 from laminoscan.pipeline import check, make_reference
 from laminoscan.qualification.assessment import assess, size_limit_mm
 from laminoscan.qualification.planting import SoundScan, for_simulated_scans
-from laminoscan.qualification.sites import Layout, Outcome, Places
+from laminoscan.qualification.sites import Layout, Places, Score
 from laminoscan.qualification.specimens import Specimen, specimen_of, with_detection
 from laminoscan.qualification.study_page import study_page
 from laminoscan.qualification.trial import Trial, run_trial
@@ -137,7 +137,7 @@ class _Bench:
     def seed_of(self, name: str) -> int:
         return int(self.random(name).integers(2**32))
 
-    def series(self, name: str, stage: str, sites: Places, diameters_mm: Sequence[float]) -> list[Outcome]:
+    def series(self, name: str, stage: str, sites: Places, diameters_mm: Sequence[float]) -> list[Score]:
         """Each scan gets small and large pores alike."""
         largest_mm = max(diameters_mm)
         count, layouts = math.ceil(len(diameters_mm) / sites.pores_per_scan(largest_mm)), {}
@@ -146,19 +146,19 @@ class _Bench:
             layouts[f"{name}-{index + 1:04}"] = sites.lay_out(diameters_mm[index::count], largest_mm, random)
         return self.run(stage, layouts)
 
-    def run(self, stage: str, layouts: Mapping[str, Layout]) -> list[Outcome]:
+    def run(self, stage: str, layouts: Mapping[str, Layout]) -> list[Score]:
         """The truth is written down only once the pipeline has judged the scan, and only by this process."""
         records = {name: self.folder / "scans" / f"{name}.json" for name in layouts}
-        outcomes = {name: _read_outcome(record) for name, record in records.items() if record.exists()}
-        names = [name for name in layouts if name not in outcomes]
+        scores = {name: _read_score(record) for name, record in records.items() if record.exists()}
+        names = [name for name in layouts if name not in scores]
 
         def tick(_: Progress | None = None) -> None:
-            self.on_progress(Progress(stage, len(outcomes), len(layouts)))
+            self.on_progress(Progress(stage, len(scores), len(layouts)))
 
-        def keep(name: str, outcome: Outcome) -> None:
-            unused = {"joints_passed"} if outcome.joints_passed is None else None
-            write_text(records[name], outcome.model_dump_json(indent=1, exclude=unused) + "\n")
-            outcomes[name] = outcome
+        def keep(name: str, score: Score) -> None:
+            unused = {"joints_passed"} if score.joints_passed is None else None
+            write_text(records[name], score.model_dump_json(indent=1, exclude=unused) + "\n")
+            scores[name] = score
             tick()
 
         tick()
@@ -171,7 +171,7 @@ class _Bench:
                 with closing(spread(self.workers, run_trial, trials, tick)) as ended:
                     for index, future in ended:
                         keep(names[index], future.result())
-        return [outcomes[name] for name in layouts]
+        return [scores[name] for name in layouts]
 
     def _trial(self, layout: Layout, seed: int, folder: Path) -> Trial:
         scan, solids, sought = self.real.scan.path if self.real else None, self.specimen.solids, self.specimen.sought
@@ -180,9 +180,9 @@ class _Bench:
         )
 
 
-def _read_outcome(record: Path) -> Outcome:
+def _read_score(record: Path) -> Score:
     with suppress(ValueError):
-        return Outcome.model_validate_json(record.read_bytes())
+        return Score.model_validate_json(record.read_bytes())
     raise InputError(f"{record}: is damaged. Remove it, and run the study again.")
 
 
@@ -214,7 +214,7 @@ def _conduct(bench: _Bench, defects: int) -> Study:
     half_plate = sound.attenuation_per_mm * bench.specimen.thickness_mm / 2
     sites = bench.specimen.sites(partial(real.is_material, least_integral=half_plate) if real else None)
     low_mm, high_mm = _pilot(bench, sites, sound)
-    outcomes = bench.series(
+    scores = bench.series(
         "pores", f"Finding planted {sought.noun}s", sites, np.geomspace(low_mm, high_mm, defects).tolist()
     )
     over_limit = {}
@@ -222,7 +222,7 @@ def _conduct(bench: _Bench, defects: int) -> Study:
         if (size_mm := _OVER_LIMIT * limit_mm) <= sites.largest_mm and (count := _room_for(sites, size_mm)):
             stage = f"Sizing {sought.noun}s just over {limit_mm:g} mm"
             over_limit[limit_mm] = bench.series(f"over-{limit_mm:g}", stage, sites, [size_mm] * count)[0]
-    results = assess(loaded.recipe, sound, outcomes, over_limit, sought)
+    results = assess(loaded.recipe, sound, scores, over_limit, sought)
     results["notes"] += bench.specimen.notes
     if sought.ball_mm:
         results |= {"format": FORMAT, "void_kind": sought.kind}
@@ -241,7 +241,7 @@ def _conduct(bench: _Bench, defects: int) -> Study:
         photons=bench.photons,
         attenuation_per_mm=bench.attenuation_per_mm,
         seed=bench.seed,
-        scans=len(outcomes),
+        scans=len(scores),
         **results,
     )
 
@@ -253,14 +253,14 @@ def _room_for(sites: Places, size_mm: float) -> int:
         return 0
 
 
-def _pilot(bench: _Bench, sites: Places, sound: Outcome) -> tuple[float, float]:
+def _pilot(bench: _Bench, sites: Places, sound: Score) -> tuple[float, float]:
     """The range of diameters in which misses give way to hits."""
     guess_mm = max(sound.smallest_visible_mm or math.inf, bench.loaded.recipe.detection.min_diameter_mm)
     high_mm, hits, misses = min(1.4 * guess_mm, sites.largest_mm), list[float](), list[float]()
     for number in range(1, _PILOT_TRIES + 1):
         sizes = np.geomspace(high_mm / _PILOT_SPAN, high_mm, _PILOT_PORES).tolist()
-        for outcome in bench.series(f"pilot-{number}", "Choosing the range of sizes", sites, sizes):
-            for pore in outcome.pores:
+        for score in bench.series(f"pilot-{number}", "Choosing the range of sizes", sites, sizes):
+            for pore in score.pores:
                 (hits if pore.found else misses).append(pore.diameter_mm)
         if (hits and misses) or (misses and high_mm >= sites.largest_mm):
             break

@@ -8,7 +8,7 @@ from laminoscan.ground.progress import OnProgress, ignore_progress
 from laminoscan.ground.workers import scratch_folder
 from laminoscan.pipeline import inspect_scan
 from laminoscan.qualification.planting import SoundScan
-from laminoscan.qualification.sites import Layout, Outcome, Sought, score
+from laminoscan.qualification.sites import Layout, Score, Sought, score
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.simulation import write_scan
 from laminoscan.simulation.solids import Solid
@@ -29,7 +29,7 @@ class Trial:
     folder: Path  # for scratch files
 
 
-def run_trial(trial: Trial, tick: OnProgress = ignore_progress) -> Outcome:
+def run_trial(trial: Trial, tick: OnProgress = ignore_progress) -> Score:
     loaded, layout, seed = trial.loaded, trial.layout, trial.seed
     with scratch_folder(trial.folder) as scratch:
         path = trial.real_scan or scratch / "sound"
