@@ -6,10 +6,10 @@ from pathlib import Path
 from laminoscan.audit.checks import Check, fault_of, state_of
 from laminoscan.audit.places import is_file
 from laminoscan.errors import InputError
+from laminoscan.ground.words import counted
 from laminoscan.report import decisions
 from laminoscan.report.model import Report
 from laminoscan.report.seal import SEAL_NAME, USUAL_FILES, Seal
-from laminoscan.scan.folder import counted
 
 _EXPORT = re.compile(r".*(\.html?|\.pdf|\.tiff?|-diconde(-\d+)?)", re.IGNORECASE | re.DOTALL)
 # Left by file managers, and by a spreadsheet that has a file open.

@@ -7,13 +7,13 @@ from pathlib import Path
 from laminoscan.audit.checks import Check, Fault, State, fault_of
 from laminoscan.audit.places import is_file, moved, portable
 from laminoscan.errors import InputError
+from laminoscan.ground.words import counted
 from laminoscan.recipe import load_recipe
 from laminoscan.recipe.contents import Contents, as_bytes, content_of
 from laminoscan.recipe.finding import comes_with_scan
 from laminoscan.recipe.history import Revision, numbers, read_saved
 from laminoscan.report.model import Report
 from laminoscan.report.seal import Seal
-from laminoscan.scan.folder import counted
 
 _LOGO = "recipe.report.logo"
 

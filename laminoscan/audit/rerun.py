@@ -13,12 +13,12 @@ from laminoscan.audit.places import is_file
 from laminoscan.audit.restoring import restore, stored_tiles
 from laminoscan.errors import InputError
 from laminoscan.ground.progress import OnProgress
+from laminoscan.ground.words import counted
 from laminoscan.plan import plan_run
 from laminoscan.projector.choice import Backend
 from laminoscan.report.model import Report
 from laminoscan.report.seal import Seal
 from laminoscan.report.write import VOLUME_NAME
-from laminoscan.scan.folder import counted
 from laminoscan.tiling.layout import Tile
 
 

@@ -11,9 +11,10 @@ from pydantic import TypeAdapter, ValidationError
 from laminoscan.errors import InputError
 from laminoscan.geometry import Trajectory
 from laminoscan.recipe import LoadedRecipe
+from laminoscan.recipe.contents import paths_in
 from laminoscan.recipe.model import Recipe
 from laminoscan.report.model import Report
-from laminoscan.report.seal import SEAL_NAME, Seal, paths_in
+from laminoscan.report.seal import SEAL_NAME, Seal
 from laminoscan.tiling.layout import Tile
 from laminoscan.volume import Grid
 

@@ -7,10 +7,10 @@ from laminoscan.audit.checks import Check, fault_of
 from laminoscan.audit.places import exists, is_file, moved, portable
 from laminoscan.errors import InputError
 from laminoscan.ground.threads import in_threads
+from laminoscan.ground.words import counted
 from laminoscan.recipe.finding import comes_with_scan
 from laminoscan.report.model import Report
 from laminoscan.report.seal import Seal
-from laminoscan.scan.folder import counted
 from laminoscan.scan.opening import open_scan
 from laminoscan.scan.settings import ScanSettings
 

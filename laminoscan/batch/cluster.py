@@ -30,7 +30,8 @@ def cluster(workers: int | None, scheduler: str | None, out_folder: Path | None 
         import distributed  # noqa: F401
     except ImportError:
         raise InputError(
-            '--workers and --scheduler need Dask. Install it from laminoscan\'s folder with: pip install ".[dask]"'
+            "--workers and --scheduler need Dask. Install laminoscan again with its dask extra; "
+            'in its folder, that is: pip install ".[dask]"'
         ) from None
     from laminoscan.batch.dispatch import Dispatcher
     from laminoscan.batch.local_cluster import local_cluster

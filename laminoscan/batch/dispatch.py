@@ -19,7 +19,7 @@ from typing import Any, TypeVar
 from distributed import KilledWorker
 
 from laminoscan import __version__
-from laminoscan.batch.errand import STOP_S, Errand, pack, perform, stop_aside, unshared
+from laminoscan.batch.errand import STOP_S, Errand, pack, perform, stop_aside, unshared, withdraw
 from laminoscan.errors import InputError
 from laminoscan.ground.workers import WorkersLost, scratch_folder
 
@@ -150,6 +150,8 @@ class Dispatcher:
         self._workers = {worker: facts for worker, facts in present.items() if worker in fit}
         for worker in self._busy.keys() - present.keys():
             self._repeat(worker)
+        for worker in [each for each in self._busy if present[each]["status"] != "running"]:
+            self._take_back(worker)
         self._looked_at = time.monotonic()
 
     def _check(self, workers: list[str]) -> list[str]:
@@ -221,6 +223,14 @@ class Dispatcher:
                 "lower --memory or use fewer workers; otherwise run it without workers to see the cause."
             )
         )
+
+    def _take_back(self, worker: str) -> None:
+        """A worker that has paused for memory ends what it began, but would hold anything else for ever."""
+        task, remote = self._busy[worker]
+        if self._ask([worker], withdraw, task.errand.name).get(worker) is True:
+            remote.release()
+            task.errand = task.errand.renamed()
+            self._waiting.appendleft(self._busy.pop(worker)[0])
 
     def _hand_out(self) -> None:
         ready = {worker: facts for worker, facts in self._workers.items() if facts["status"] == "running"}

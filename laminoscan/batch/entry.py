@@ -10,7 +10,8 @@ from pathlib import Path
 
 from laminoscan import pipeline
 from laminoscan.batch.outcome import Outcome, outcome_of
-from laminoscan.errors import InputError, cause_of, is_our_fault, print_traceback_if_debugging
+from laminoscan.errors import InputError, OutputError, cause_of, is_our_fault, print_traceback_if_debugging
+from laminoscan.ground.atomic import check_writable
 from laminoscan.ground.progress import OnProgress, ignore_progress
 from laminoscan.ground.workers import Workers
 from laminoscan.projector.choice import Backend
@@ -56,6 +57,17 @@ def inspect_entry(entry: Entry, on_progress: OnProgress = ignore_progress, worke
     )
     outcome = outcome_of(result.report, result.folder, entry.name)
     return outcome.model_copy(update={"resumed": not result.is_new, "seconds": round(time.monotonic() - started_s, 3)})
+
+
+def attempt(entry: Entry) -> Outcome:
+    """Raises only `OutputError`. It may run on a worker, from which not every exception can be sent back."""
+    try:
+        return inspect_entry(entry)
+    except OutputError:
+        raise
+    except Exception as error:
+        check_writable(entry.out)  # a share that went away in mid-write fails in many ways
+        return failure_of(entry, error)
 
 
 def failure_of(entry: Entry, error: BaseException) -> Outcome:

@@ -13,7 +13,7 @@ import traceback
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import chdir, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,7 @@ _DELICATE = {"importlib", "numba", "llvmlite", "threading", "concurrent"}
 _alone = threading.Lock()
 _guard = threading.Lock()
 _running: dict[str, int] = {}  # each errand's thread
+_begun: deque[str] = deque(maxlen=1000)
 _stopped: deque[str] = deque(maxlen=1000)  # a stop can overtake its errand
 
 
@@ -41,6 +42,10 @@ class Errand:
     call: bytes
     paths: tuple[str, ...]  # that it names, and that the caller can see
     working_folder: str | None  # if any of its paths is relative
+
+    def renamed(self) -> "Errand":
+        """A worker refuses a name that it was told to stop."""
+        return replace(self, name=secrets.token_hex(8))
 
 
 def pack(work: Callable[[Any], object], item: object) -> Errand:
@@ -77,6 +82,7 @@ def perform(errand: Errand, worker: str, threads: int, memory_bytes: int | None)
                     if errand.name in _stopped:
                         raise _Stop
                     _running[errand.name] = threading.get_ident()
+                    _begun.append(errand.name)
                 work, item = pickle.loads(errand.call)
                 return work(item)
             finally:
@@ -84,6 +90,14 @@ def perform(errand: Errand, worker: str, threads: int, memory_bytes: int | None)
                     _running.pop(errand.name, None)
     except _Stop:
         raise Cancelled from None
+
+
+def withdraw(name: str) -> bool:
+    """Make sure that an errand never begins on this worker. False if it is too late."""
+    with _guard:
+        if name not in _begun:
+            _stopped.append(name)
+        return name not in _begun
 
 
 def stop(names: Sequence[str] = ()) -> None:

@@ -2,16 +2,14 @@
 
 import hashlib
 import json
-import os
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Literal
 
 from laminoscan.batch.outcome import Outcome
-from laminoscan.errors import InputError, OutputError
-from laminoscan.ground.atomic import new_file
+from laminoscan.errors import InputError
+from laminoscan.ground.atomic import new_file, replace_text
 from laminoscan.inspection.findings import Finding
 from laminoscan.report.model import storable
 
@@ -19,7 +17,6 @@ FOLDER = ".laminoscan-watch"
 FAILED_FOLDER = ".laminoscan-not-inspected"
 _LOCK_MODE = 0o666  # a UI under another account tries the lock to see whether the watcher lives
 _LOCK_S = 1.0  # `watcher_state` holds a free lock for a moment
-_RETRY_PAUSES_S = (0.05, 0.2, 0.5)  # on Windows, a reader blocks the replacing of a file
 
 
 class Holdings(Finding):
@@ -72,7 +69,7 @@ def unresolved(out_folder: Path) -> list[Outcome]:
 
 def note(out_folder: Path, outcome: Outcome) -> None:
     """Keep a failure of a run that is no watcher's until the scan has a result, so that no summary leaves it out."""
-    path = out_folder / FAILED_FOLDER / _file_name(f"{os.path.normpath(outcome.scan)}\n{outcome.serial}")
+    path = out_folder / FAILED_FOLDER / _file_name(f"{outcome.place}\n{outcome.serial}")
     with suppress(OSError, InputError):  # the run itself has reported it, and the disk may be full
         path.unlink(missing_ok=True)
         if not outcome.inspected:
@@ -125,7 +122,7 @@ class Journal:
     def save(self) -> None:
         """What a full disk keeps out stays here, for the next call."""
         for path, content in list(self._unsaved.items()):
-            _replace(path, content.model_dump_json(indent=1))
+            replace_text(path, content.model_dump_json(indent=1) + "\n")
             del self._unsaved[path]
 
 
@@ -165,24 +162,3 @@ def _records(folder: Path) -> Iterator[tuple[Path, Record | None]]:
         if isinstance(table, dict) and isinstance(table.get("format"), int) and table["format"] > 1:
             raise InputError(f"{path}: was written by a later laminoscan. Install that one, or use another folder.")
         yield path, record
-
-
-def _replace(path: Path, text: str) -> None:
-    staged = path.with_name(".staged")  # the lock allows one writer
-    try:
-        path.parent.mkdir(exist_ok=True)
-        with staged.open("wb") as file:
-            file.write(f"{text}\n".encode())
-            file.flush()
-            with suppress(OSError):  # some shares cannot
-                os.fsync(file.fileno())
-        for pause_s in _RETRY_PAUSES_S:
-            with suppress(PermissionError):
-                staged.replace(path)
-                return
-            time.sleep(pause_s)
-        staged.replace(path)
-    except OSError as error:
-        raise OutputError(
-            f"{path.parent}: cannot write there: {error.strerror}. Check the free space and the right to write."
-        ) from None

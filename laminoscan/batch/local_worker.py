@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import os
+import signal
 import sys
 import threading
 import time
@@ -41,6 +42,8 @@ async def _work(scheduler: str) -> None:
 
 if __name__ == "__main__":
     gc.set_threshold(200_000)  # as in the command: Numba's many lasting objects make each search slow
+    if sys.platform == "win32":  # Ctrl-Break reaches every process of the console; the parent stops us in order
+        signal.signal(signal.SIGBREAK, signal.SIG_IGN)
     threading.Thread(target=_end_with, args=(int(sys.argv[2]),), daemon=True).start()
     dask.config.set(SETTINGS)
     asyncio.run(_work(sys.argv[1]))

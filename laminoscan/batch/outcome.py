@@ -1,5 +1,6 @@
 """What became of one scan: small enough to keep for each of thousands, and to send between machines."""
 
+import os
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -50,6 +51,11 @@ class Outcome(Finding):
     @property
     def inspected(self) -> bool:
         return self.result is not None
+
+    @property
+    def place(self) -> str:
+        """The same for each spelling of the scan's path; on Windows that includes the letter case."""
+        return os.path.normcase(os.path.normpath(self.scan))
 
 
 def outcome_of(report: "Report", folder: Path, name: str = "") -> Outcome:

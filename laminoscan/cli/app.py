@@ -4,6 +4,8 @@ import atexit
 import gc
 import signal
 import sys
+from collections.abc import Callable
+from itertools import chain
 from typing import Annotated
 
 import typer
@@ -11,54 +13,65 @@ import typer
 from laminoscan import __version__
 from laminoscan.cli import (
     calibrate,
+    catalogue,
     check,
     compare,
     deciding,
     demo,
     doctor,
+    looking,
     new,
     pod,
     reconstruct,
     reference,
+    results,
     revisions,
     run,
     simulate,
     summary,
     verify,
     watch,
+    watchers,
 )
+from laminoscan.cli.help import Command, grouped
 from laminoscan.cli.status import Status, explain
 from laminoscan.cli.text import say, show, tolerate_any_character
 from laminoscan.cli.ui import Graphics, open_ui
 
+_COMMANDS: dict[str, list[Callable[..., None] | typer.Typer]] = {
+    "Start": [demo.demo, doctor.doctor],
+    "Make a recipe": [
+        *(new.new, catalogue.recipes, catalogue.geometries, catalogue.delete),
+        *(check.check, looking.views, looking.preview, calibrate.calibrate, compare.compare, reference.reference),
+    ],
+    "Qualify it": [simulate.simulate, pod.pod, revisions.revisions],
+    "Inspect": [run.run, watch.watch, watchers.watchers, reconstruct.reconstruct],
+    "Work with results": [
+        *(results.results, results.show_result, deciding.decide, deciding.sign, deciding.export),
+        *(summary.summary, verify.verify),
+    ],
+}
+# A scheduler's stop, or Ctrl-Break on Windows, clears away unfinished work as Ctrl-C does.
+_STOPS = ("SIGTERM", "SIGBREAK")
+
+
+def _name(command: Callable[..., None] | typer.Typer) -> str:
+    return str(command.info.name) if isinstance(command, typer.Typer) else command.__name__.partition("_")[0]
+
+
 app = typer.Typer(
+    cls=grouped({title: list(map(_name, commands)) for title, commands in _COMMANDS.items()}),
     add_completion=False,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
     epilog="Exit status: 0 accept or done, 3 reject, 4 review, 2 bad input, 1 a fault in laminoscan.",
 )
-for command in (
-    demo.demo,
-    new.new,
-    check.check,
-    calibrate.calibrate,
-    reference.reference,
-    run.run,
-    watch.watch,
-    summary.summary,
-    reconstruct.reconstruct,
-    compare.compare,
-    simulate.simulate,
-    deciding.decide,
-    deciding.sign,
-    deciding.export,
-    verify.verify,
-    doctor.doctor,
-):
-    app.command()(command)
-app.add_typer(revisions.revisions, name="revisions")
-app.add_typer(pod.pod, name="pod")
+for command in chain(*_COMMANDS.values()):
+    if isinstance(command, typer.Typer):
+        app.add_typer(command, name=_name(command))
+    else:
+        app.command(_name(command), cls=Command)(command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -74,7 +87,12 @@ def _start(
         bool, typer.Option("--version", help="Show the version and exit.", callback=_show_version, is_eager=True)
     ] = False,
     graphics: Annotated[
-        Graphics, typer.Option(envvar="LAMINOSCAN_GRAPHICS", help="How the terminal UI draws pictures.")
+        Graphics,
+        typer.Option(
+            metavar="KIND",
+            envvar="LAMINOSCAN_GRAPHICS",
+            help="How the terminal UI draws pictures: half-cells, sixel or kitty.",
+        ),
     ] = Graphics.HALF_CELLS,
 ) -> None:
     """X-ray laminography of flat parts, from the scanner's folder to a verdict.
@@ -90,10 +108,11 @@ def main() -> None:
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     tolerate_any_character()
-    # A scheduler's stop then clears away unfinished work, as Ctrl-C does.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    stops = [getattr(signal, name) for name in _STOPS if hasattr(signal, name)]
+    previous = {stop: signal.signal(stop, signal.default_int_handler) for stop in stops}
     try:
-        app(prog_name="laminoscan")
+        # On Windows, Typer would expand every word, also `--pattern SN*`, a reason's %text% and a name's [brackets].
+        app(prog_name="laminoscan", windows_expand_args=False)
     except SystemExit as end:
         if end.code == Status.INTERRUPTED:
             say("Stopped. Finished results are kept, and nothing is left half written.")
@@ -101,4 +120,5 @@ def main() -> None:
     except Exception as error:
         sys.exit(explain(error))
     finally:
-        signal.signal(signal.SIGTERM, previous)
+        for stop, handler in previous.items():
+            signal.signal(stop, handler)

@@ -1,14 +1,19 @@
-"""Arguments that several commands share."""
+"""Arguments and options that several commands share, so that each has one name and one help."""
 
-import re
+import glob
+import os
+from collections.abc import Iterable
+from contextlib import suppress
 from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
-RecipeArgument = Annotated[
-    str, typer.Argument(metavar="RECIPE", help="A recipe file, or the name of a shipped recipe.", show_default=False)
-]
+from laminoscan.errors import InputError
+from laminoscan.ground.memory import parse_bytes
+
+_LEAST_BYTES = 1_000_000  # less is a forgotten unit
 
 
 class BackendName(StrEnum):
@@ -18,16 +23,44 @@ class BackendName(StrEnum):
 
 
 def size_in_bytes(text: str) -> int:
-    """Units are decimal, as printed sizes are, unless written as MiB, GiB or TiB."""
-    found = re.fullmatch(r"(\d{1,15}(?:\.\d+)?) ?([MGT])(I?)B?", text.strip().upper())
-    size = int(float(found[1]) * (1024 if found[3] else 1000) ** (2 + "MGT".index(found[2]))) if found else 0
-    if size < 1:
-        raise typer.BadParameter(f"{text!r} is not a size. Give a number above 0 and its unit, such as 2G or 500M.")
-    return size
+    with suppress(InputError):
+        if (size := parse_bytes(text, "--memory")) >= _LEAST_BYTES:
+            return size
+    raise typer.BadParameter(f"{text!r} is not a size. Give a number above 0 and its unit, such as 2G or 500M.")
 
 
+def expanded(paths: Iterable[Path]) -> list[Path]:
+    """With * and ? resolved, which Windows' shells leave to the program. What matches nothing stays, to be refused."""
+    found: list[Path] = []
+    for path in paths:
+        is_pattern = {"*", "?"} & {*str(path).removeprefix("\\\\?\\")} and not os.path.lexists(path)
+        matches = glob.glob(str(path).replace("[", "[[]")) if is_pattern else []  # noqa: PTH207 (it may be absolute)
+        found += sorted(map(Path, matches)) or [path]
+    return found
+
+
+RecipeArgument = Annotated[
+    str, typer.Argument(metavar="RECIPE", help="A recipe file, or the name of a shipped recipe.")
+]
+ScanArgument = Annotated[
+    Path, typer.Argument(metavar="SCAN", help="A scan's folder, or the file that holds its views.")
+]
+ScansArgument = Annotated[list[Path] | None, typer.Argument(metavar="SCAN", help="Scans, or CSV lists of scans.")]
+ResultArgument = Annotated[Path, typer.Argument(metavar="RESULT", help="A result's folder.")]
+
+JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, for scripts.")]
+FindOption = Annotated[str, typer.Option(metavar="WORDS", help="List only those that have all these words.")]
+SeedOption = Annotated[int, typer.Option(metavar="N", min=0, help="Decides the random defects and the noise.")]
+ResultsOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="Gets a folder of results for each scan.")]
+OperatorOption = Annotated[str, typer.Option(metavar="NAME", help="Who runs the inspection.")]
+OrderOption = Annotated[str, typer.Option(metavar="TEXT", help="The order that the parts belong to.")]
+CustomerOption = Annotated[str, typer.Option(metavar="NAME", help="Whose parts they are. By default, the recipe's.")]
+NAME_HELP = "Who takes this decision."
 BackendOption = Annotated[
-    BackendName, typer.Option(help="What projects. auto takes ASTRA where a GPU passes its self-test, else the CPU.")
+    BackendName,
+    typer.Option(
+        metavar="KIND", help="What projects: cpu, astra, or auto, which takes a GPU that passes its self-test."
+    ),
 ]
 MemoryOption = Annotated[
     int | None,

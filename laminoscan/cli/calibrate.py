@@ -15,7 +15,7 @@ def calibrate(
     scan: Annotated[Path, typer.Argument(metavar="SCAN", help="The scan of an ordinary part with some detail.")],
     out: Annotated[Path, typer.Option(metavar="FILE.toml", help="The new geometry file.")],
 ) -> None:
-    """Find the scanner's misalignment from a scan, and write the corrected geometry."""
+    """Find the scanner's misalignment, and correct the geometry."""
     from laminoscan.ground.atomic import new_file
     from laminoscan.pipeline import calibrate_scan
     from laminoscan.recipe import load_recipe

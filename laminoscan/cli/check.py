@@ -3,60 +3,110 @@
 from __future__ import annotations
 
 import dataclasses
-import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
 
-from laminoscan.cli.arguments import MemoryOption, RecipeArgument
+from laminoscan.cli.arguments import JsonOption, MemoryOption, RecipeArgument, ScansArgument
 from laminoscan.cli.progress import showing_progress
-from laminoscan.cli.text import bytes_text, show
+from laminoscan.cli.run import recipe_and_scans
+from laminoscan.cli.status import Status
+from laminoscan.cli.text import show, show_facts, show_json, warn
+from laminoscan.errors import InputError, cause_of
+from laminoscan.ground.memory import bytes_text
+from laminoscan.ground.words import counted
 
 if TYPE_CHECKING:
+    from laminoscan.batch.entry import Entry
     from laminoscan.plan import Plan
     from laminoscan.recipe import LoadedRecipe
     from laminoscan.reconstruction.machine import Estimate
 
 
 def check(
-    recipe: RecipeArgument,
-    scan: Annotated[Path | None, typer.Argument(metavar="SCAN", help="A scan folder to check as well.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the geometry and the plan as JSON.")] = False,
-    memory: MemoryOption = None,
+    recipe: RecipeArgument, scans: ScansArgument = None, as_json: JsonOption = False, memory: MemoryOption = None
 ) -> None:
-    """Check a recipe and a scan, and say what a run needs."""
-    from laminoscan.geometry.file import trajectory_table
+    """Check a recipe and its scans, and say what a run needs.
+
+    Reads every view, and writes nothing. Of several scans it says only which are ready.
+    """
+    from laminoscan.batch.given import is_batch
     from laminoscan.recipe import load_recipe
 
-    loaded = load_recipe(recipe)
+    named, given = recipe_and_scans(recipe, scans)
+    if not is_batch(given):
+        _check_one(load_recipe(recipe), given[0] if given else None, as_json, memory)
+    elif as_json:
+        raise InputError("--json describes one scan. Give only one, or leave out --json.")
+    else:
+        _check_batch(None if named is None else load_recipe(named), given, memory)
+
+
+def _check_one(loaded: LoadedRecipe, scan: Path | None, as_json: bool, memory_bytes: int | None) -> None:
+    from laminoscan.geometry.file import trajectory_table
+
     if scan is not None:
         loaded = loaded.for_scan(scan)
     elif loaded.needs_scan:
         words = "The recipe is valid. Its geometry comes with each scan: give one to see what a run needs."
-        show(json.dumps({"geometry": None, "plan": None, "time": None}) if as_json else words)
+        show_json({"geometry": None, "plan": None, "time": None}) if as_json else show(words)
         return
 
     from laminoscan import pipeline
     from laminoscan.reconstruction.machine import estimate
 
     with showing_progress() as on_progress:
-        plan = pipeline.check(loaded, scan, on_progress=on_progress, memory_bytes=memory)
+        plan = pipeline.check(loaded, scan, on_progress=on_progress, memory_bytes=memory_bytes)
     time = estimate(loaded.geometry, loaded.grid, loaded.recipe.reconstruction, loaded.recipe.part)
     if as_json:
-        found = {"geometry": trajectory_table(loaded.trajectory), "plan": dataclasses.asdict(plan)}
-        found["time"] = dataclasses.asdict(time)
-        show(*json.dumps(found, indent=2).splitlines())
+        geometry = trajectory_table(loaded.trajectory)
+        show_json({"geometry": geometry, "plan": dataclasses.asdict(plan), "time": dataclasses.asdict(time)})
+        return
+    show_facts(*_facts(loaded, plan, time))
+    subject = "The recipe is" if scan is None else "The recipe and the scan are"
+    if not plan.ready:
+        show("The recipe is valid, but cannot inspect a scan until it has its reference.")
+    elif plan.doubts:
+        show(f"{subject} valid, but no scan will be accepted until the notes above are seen to.")
     else:
-        ready = "The recipe is ready to run." if scan is None else "The recipe and the scan are ready to run."
-        show(*_describe(loaded, plan, time), ready)
+        show(f"{subject} ready to run.")
 
 
-def _describe(loaded: LoadedRecipe, plan: Plan, time: Estimate) -> list[str]:
+def _check_batch(usual: LoadedRecipe | None, given: list[Path], memory_bytes: int | None) -> None:
+    from laminoscan.batch.entry import Entry
+    from laminoscan.batch.given import rows_of
+    from laminoscan.batch.planning import plan_batch
+
+    rows, warnings = rows_of(given)
+    warn(*warnings)
+    planned = plan_batch(rows, usual, {}, Path(), resume=True, backend="auto", memory_bytes=memory_bytes, warn=warn)
+    unready = 0
+    for item in planned:
+        ready, remarks = _check_entry(item) if isinstance(item, Entry) else (False, item.reasons)
+        show(f"{item.name}: {'ready' if ready else 'NOT READY'}", *(f"  {remark}" for remark in remarks))
+        unready += not ready
+    show(f"{counted(len(planned), 'scan')}: {len(planned) - unready} ready, {unready} not ready")
+    if unready:
+        raise typer.Exit(int(Status.BAD_INPUT))
+
+
+def _check_entry(entry: Entry) -> tuple[bool, tuple[str, ...]]:
+    from laminoscan import pipeline
+
+    try:
+        with showing_progress(entry.name) as on_progress:
+            plan = pipeline.check(entry.loaded, entry.scan, on_progress, memory_bytes=entry.memory_bytes)
+    except (InputError, OSError) as error:
+        return False, (cause_of(error),)
+    return True, tuple(f"It will not be accepted: {doubt}." for doubt in plan.doubts)
+
+
+def _facts(loaded: LoadedRecipe, plan: Plan, time: Estimate) -> list[tuple[str, str]]:
     rows, columns = loaded.geometry.detector_shape
     grid = loaded.grid
-    facts = [
-        ("Recipe", loaded.recipe.name),
+    return [
+        ("Recipe", f"{loaded.recipe.name} ({loaded.revision.label})"),
         ("Geometry", f"{loaded.trajectory.kind}, {len(loaded.geometry)} views of {columns} columns x {rows} rows"),
         ("Magnification", f"{plan.magnification:.3g}, so a pixel is {plan.pixel_at_part_mm:.3g} mm at the part"),
         ("Volume", f"{' x '.join(map(str, grid.shape[::-1]))} voxels of {grid.voxel_mm[0]:g} mm"),
@@ -65,4 +115,3 @@ def _describe(loaded: LoadedRecipe, plan: Plan, time: Estimate) -> list[str]:
         ("Time", f"{time} to reconstruct" + ("" if time.measured else " (a guess until you run laminoscan doctor)")),
         *(("Note", note) for note in plan.notes),
     ]
-    return [f"{label:<15}{fact}" for label, fact in facts]

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from laminoscan.cli.arguments import RecipeArgument
+from laminoscan.cli.arguments import RecipeArgument, ScanArgument
 from laminoscan.cli.progress import showing_progress
 from laminoscan.cli.text import show
 
@@ -14,11 +14,14 @@ _WAY_HELP = 'A method or "recipe", with any changes: "sart iterations=1 filter.k
 
 def compare(
     recipe: RecipeArgument,
-    scan: Annotated[Path, typer.Argument(metavar="SCAN", help="A scan.")],
+    scan: ScanArgument,
     method: Annotated[list[str] | None, typer.Option(metavar="WORDS", help=_WAY_HELP)] = None,
     out: Annotated[Path, typer.Option(metavar="FILE.html", help="The new page.")] = Path("comparison.html"),
 ) -> None:
-    """Reconstruct a scan in several ways, and show the slices side by side with time, SNR and residual."""
+    """Reconstruct a scan in several ways, side by side.
+
+    Prints each way's time, SNR and residual, and writes a page with its slices.
+    """
     from laminoscan import comparison
     from laminoscan.ground.atomic import new_file
     from laminoscan.recipe import load_recipe

@@ -6,12 +6,12 @@ from typing import Annotated, Literal
 
 import typer
 
+from laminoscan.cli.arguments import NAME_HELP, ResultArgument
 from laminoscan.cli.text import say, show
 
-ResultArgument = Annotated[Path, typer.Argument(metavar="RESULT", help="A result's folder.", show_default=False)]
 # Never taken from what the app remembers: a script must not sign in the name of whoever sat there last.
-NameOption = Annotated[str, typer.Option("--name", metavar="NAME", help="Who decides.")]
-ReasonOption = Annotated[str, typer.Option(metavar="TEXT", help="Why.")]
+NameOption = Annotated[str, typer.Option("--name", metavar="NAME", help=NAME_HELP)]
+ReasonOption = Annotated[str, typer.Option(metavar="TEXT", help="Why; it is kept with the decision.")]
 
 
 class Ruling(StrEnum):
@@ -33,15 +33,19 @@ class ExportForm(StrEnum):
 
 def decide(
     result: ResultArgument,
-    ruling: Annotated[Ruling, typer.Argument(metavar="confirm|dismiss", case_sensitive=False)],
-    defect: Annotated[int, typer.Argument(metavar="DEFECT", help="The defect's number in the report.")],
+    ruling: Annotated[
+        Ruling, typer.Argument(metavar="confirm|dismiss", case_sensitive=False, help="Whether the defect is real.")
+    ],
+    defect: Annotated[
+        int, typer.Argument(metavar="DEFECT", help="The defect's number, as the report and `show` give it.")
+    ],
     name: NameOption,
     reason: ReasonOption,
 ) -> None:
     """Confirm or dismiss a defect. The automatic verdict stays as it is."""
     from laminoscan.report.decisions import record_decision
 
-    decisions = record_decision(_folder(result), defect, ruling is Ruling.CONFIRM, name=name, reason=reason)
+    decisions = record_decision(result_folder(result), defect, ruling is Ruling.CONFIRM, name=name, reason=reason)
     last = decisions.records[-1]
     show(f"{result}: defect {defect} {last.word} by {last.name}")
     if decisions.stale:
@@ -50,7 +54,9 @@ def decide(
 
 def sign(
     result: ResultArgument,
-    verdict: Annotated[Signed, typer.Argument(metavar="accept|reject", case_sensitive=False)],
+    verdict: Annotated[
+        Signed, typer.Argument(metavar="accept|reject", case_sensitive=False, help="Your verdict on the part.")
+    ],
     name: NameOption,
     reason: ReasonOption,
     against: Annotated[bool, typer.Option("--against", help="Allow going against the automatic verdict.")] = False,
@@ -59,7 +65,7 @@ def sign(
     from laminoscan.report.decisions import record_signature
 
     word: Literal["accept", "reject"] = "accept" if verdict is Signed.ACCEPT else "reject"
-    last = record_signature(_folder(result), word, name=name, reason=reason, against=against).records[-1]
+    last = record_signature(result_folder(result), word, name=name, reason=reason, against=against).records[-1]
     show(f"{result}: {last.word}, by {last.name}")
 
 
@@ -67,7 +73,12 @@ def export(
     result: ResultArgument,
     form: Annotated[
         ExportForm | None,
-        typer.Option("--as", case_sensitive=False, help="Left out, html, unless --out ends in .pdf or .tif."),
+        typer.Option(
+            "--as",
+            metavar="KIND",
+            case_sensitive=False,
+            help="html, pdf, tiff or diconde. By default html, unless --out ends in .pdf or .tif.",
+        ),
     ] = None,
     out: Annotated[
         Path, typer.Option(metavar="PATH", help="A folder that exists, or the new file (for diconde, the new folder).")
@@ -77,9 +88,10 @@ def export(
     from laminoscan.workspace.exporting import export_as, form_of
 
     name = form.value if form else form_of(out)
-    path = export_as(name, _folder(result), out)
+    path = export_as(name, result_folder(result), out)
     show(f"{'Report' if name in ('html', 'pdf') else 'Volume'}: {path.absolute()}")
 
 
-def _folder(result: Path) -> Path:
+def result_folder(result: Path) -> Path:
+    """A result may be named by one of its files."""
     return result.parent if result.is_file() else result

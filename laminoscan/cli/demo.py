@@ -25,9 +25,14 @@ _SUBJECTS = {
 
 
 def demo(
-    mode: Annotated[Mode, typer.Option(case_sensitive=False, help="The mode of inspection to show.")] = Mode.PORES,
+    mode: Annotated[
+        Mode,
+        typer.Option(
+            "--mode", metavar="KIND", case_sensitive=False, help="What to show: pores, solder-joints or reference."
+        ),
+    ] = Mode.PORES,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="A new or empty folder. Left out, laminoscan-demo is made here.")
+        Path | None, typer.Option(metavar="DIR", help="A new or empty folder. By default, laminoscan-demo.")
     ] = None,
 ) -> None:
     """Simulate a flawed part's scan, and inspect it.

@@ -1,7 +1,7 @@
 """`laminoscan doctor`."""
 
 from laminoscan import __version__
-from laminoscan.cli.text import bytes_text, show
+from laminoscan.cli.text import show_facts
 
 _VECTOR_SETS = {"sse4.2": "SSE4.2", "avx": "AVX", "avx2": "AVX2", "fma": "FMA", "avx512f": "AVX-512", "neon": "NEON"}
 
@@ -16,7 +16,7 @@ def doctor() -> None:
 
     import psutil
 
-    from laminoscan.ground.memory import memory_budget
+    from laminoscan.ground.memory import bytes_text, memory_budget
     from laminoscan.ground.threads import thread_count
 
     _fact("laminoscan", f"{__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}")
@@ -33,7 +33,7 @@ def doctor() -> None:
 
 
 def _fact(label: str, text: str) -> None:
-    show(f"{label:<15}{text}")
+    show_facts((label, text))
 
 
 def _vector_instructions() -> str:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from laminoscan.cli.text import say, show
+from laminoscan.ground.words import counted
 
 if TYPE_CHECKING:
     from laminoscan.batch.outcome import Outcome
@@ -25,7 +26,7 @@ def show_outcome(outcome: "Outcome", as_json: bool = False, *, among_others: boo
         show_event("scan", **outcome.model_dump(mode="json"))
     elif outcome.result is not None:
         defects, more = len(outcome.defects), len(outcome.reasons) - _MOST_REASONS
-        found = f"{defects or 'no'} defect{'' if defects == 1 else 's'}"
+        found = counted(defects, "defect") if defects else "no defects"
         show(
             f"{outcome.name}: {outcome.status.upper()} ({found}){', inspected earlier' if outcome.resumed else ''}",
             *(f"  {reason}" for reason in outcome.reasons[:_MOST_REASONS]),

@@ -1,17 +1,20 @@
 """`laminoscan pod`, and its command `fit`."""
 
-import json
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from laminoscan.cli.arguments import JsonOption
+from laminoscan.cli.help import Command
 from laminoscan.cli.pod_study import study
-from laminoscan.cli.text import say, show
+from laminoscan.cli.text import show, show_json, warn
 from laminoscan.errors import InputError, naming
 
-pod = typer.Typer(help="Find the probability of detection (POD).", rich_markup_mode=None, no_args_is_help=True)
+pod = typer.Typer(
+    name="pod", help="Find the probability of detection (POD).", rich_markup_mode=None, no_args_is_help=True
+)
 
 
 class Axis(StrEnum):
@@ -24,7 +27,7 @@ class Mark(StrEnum):
     COMMA = "comma"
 
 
-@pod.command()
+@pod.command(cls=Command)
 def fit(
     table: Annotated[Path, typer.Argument(metavar="FILE.csv", help="A table with one flawed site a row.")],
     *,
@@ -34,12 +37,19 @@ def fit(
     threshold: Annotated[float | None, typer.Option(metavar="X", help="A signal above this is a find.")] = None,
     floor: Annotated[float | None, typer.Option(metavar="X", help="Signals up to this are lost in noise.")] = None,
     ceiling: Annotated[float | None, typer.Option(metavar="X", help="Signals from this up are saturated.")] = None,
-    scale: Annotated[Axis, typer.Option(help="Fit over the size or its logarithm.")] = Axis.LOG,
-    signal_scale: Annotated[Axis, typer.Option(help="Fit the signal or its logarithm.")] = Axis.LINEAR,
-    decimal: Annotated[Mark | None, typer.Option(help="The decimal mark, where the table leaves doubt.")] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    scale: Annotated[Axis, typer.Option(metavar="KIND", help="The axis of sizes: log or linear.")] = Axis.LOG,
+    signal_scale: Annotated[
+        Axis, typer.Option(metavar="KIND", help="The axis of signals: log or linear.")
+    ] = Axis.LINEAR,
+    decimal: Annotated[
+        Mark | None, typer.Option(metavar="KIND", help="point or comma, where the table leaves doubt.")
+    ] = None,
+    as_json: JsonOption = False,
 ) -> None:
-    """Fit a POD curve to a table of hits and misses, or of signals, after MIL-HDBK-1823A."""
+    """Fit a POD curve to a table of hits and misses, or of signals.
+
+    The method is that of MIL-HDBK-1823A.
+    """
     column = hit or signal
     if not column or (hit and signal):
         raise InputError("Name the results with either --hit COLUMN or --signal COLUMN.")
@@ -53,8 +63,7 @@ def fit(
     from laminoscan.qualification.table import read_sites
 
     sites = read_sites(table, size, column, hits=bool(hit), decimal=decimal.value if decimal else None)
-    for warning in sites.warnings:
-        say(f"Warning: {warning}")
+    warn(*sites.warnings)
     with naming(table):
         if threshold is None:
             curve = fit_hit_miss(sites.sizes, sites.results, scale.value)
@@ -68,14 +77,13 @@ def fit(
                 floor=floor,
                 ceiling=ceiling,
             )
-    for warning in curve.warnings:
-        say(f"Warning: {warning}")
+    warn(*curve.warnings)
     count = len(sites.sizes)
     found = int((sites.results > (threshold or 0)).sum())
     if as_json:
         figures = {"a50": curve.a50, "a90": curve.a90, "a90_95": curve.a90_95, "sites": count, "hits": found}
         model = {"model": "hit-miss" if hit else "signal", "scale": scale.value}
-        show(*json.dumps(figures | model | {"warnings": sites.warnings + curve.warnings}, indent=2).splitlines())
+        show_json(figures | model | {"warnings": sites.warnings + curve.warnings})
     else:
         show(
             f'{count} flawed sites, {found} found; {scale.value} scale; sizes in the unit of "{size}"',
@@ -85,4 +93,4 @@ def fit(
         )
 
 
-pod.command()(study)
+pod.command(cls=Command)(study)

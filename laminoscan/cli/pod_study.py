@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from laminoscan.cli.arguments import RecipeArgument, SchedulerOption, WorkersOption
+from laminoscan.cli.arguments import JsonOption, RecipeArgument, SchedulerOption, SeedOption, WorkersOption
 from laminoscan.cli.progress import showing_progress
-from laminoscan.cli.text import say, show
+from laminoscan.cli.text import say, show, warn
 from laminoscan.errors import InputError
 
 
@@ -16,32 +16,45 @@ def study(
     recipe: RecipeArgument,
     *,
     out: Annotated[
-        Path | None, typer.Option(metavar="FOLDER", help="A new folder, or one to resume. By default, RECIPE-study.")
+        Path | None, typer.Option(metavar="DIR", help="A new folder, or one to resume. By default, RECIPE-study.")
     ] = None,
-    defects: Annotated[int, typer.Option(help="Pores or voids to plant. Three times as many sites stay sound.")] = 120,
-    scan: Annotated[Path | None, typer.Option(help="Plant in this real scan of a sound part.")] = None,
+    defects: Annotated[
+        int, typer.Option(metavar="N", help="Pores or voids to plant. A bound needs at least 60.")
+    ] = 120,
+    scan: Annotated[
+        Path | None, typer.Option("--scan", metavar="SCAN", help="Plant in this real scan of a sound part.")
+    ] = None,
     photons: Annotated[
-        float | None, typer.Option(help="That reach an open pixel in a simulated view. By default, 20000.")
+        float | None,
+        typer.Option(metavar="N", help="Photons for an open pixel of a simulated view. By default, 20000."),
     ] = None,
     attenuation: Annotated[
-        float | None, typer.Option(help="The material's, per mm. By default the real scan's, or else the recipe's.")
+        float | None,
+        typer.Option(metavar="X", help="The material's, per mm. By default the real scan's, or else the recipe's."),
     ] = None,
     sweep: Annotated[
         str | None, typer.Option(metavar="KEY=A,B,...", help="Repeat at these views, tilt_deg or photons.")
     ] = None,
-    seed: Annotated[int, typer.Option(help="Decides the pores' places and the noise.")] = 0,
-    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    seed: SeedOption = 0,
+    as_json: JsonOption = False,
     workers: WorkersOption = None,
     scheduler: SchedulerOption = None,
 ) -> None:
-    """Plant pores or solder voids in scans, and measure the smallest that the recipe finds reliably."""
+    """Find the smallest pore that a recipe finds reliably.
+
+    Plants pores, or solder voids, in scans and inspects them. The same command again resumes a stopped study. The exit
+    status is 0 whether or not the recipe qualifies.
+    """
     from laminoscan.batch.cluster import cluster
+    from laminoscan.qualification.curve import FEWEST_SITES
     from laminoscan.qualification.study import PAGE_NAME, can_store, run_study
     from laminoscan.qualification.study_page import ANSWERS, caveat, headlines
     from laminoscan.qualification.sweep import Sweep, fastest, run_sweep
     from laminoscan.recipe import load_recipe
 
     loaded = load_recipe(recipe)
+    if 0 < defects < FEWEST_SITES:
+        warn(f"--defects {defects} makes a trial only. A bound needs at least {FEWEST_SITES}.")
     out = out or Path(f"{loaded.path.stem}-{'study' if sweep is None else 'sweep'}")
     if sweep is None:
         with cluster(workers, scheduler, out) as pool, showing_progress() as on_progress:
@@ -57,7 +70,9 @@ def study(
                 workers=pool,
             )
         if not can_store(loaded):
-            say("A shipped recipe keeps no study. For reports that quote one, study a copy from `laminoscan new`.")
+            say(
+                "Note: a shipped recipe keeps no study. For reports that quote one, study a copy from `laminoscan new`."
+            )
         if as_json:
             show(json.dumps(result.model_dump(mode="json")))
             return

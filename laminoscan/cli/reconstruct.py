@@ -10,6 +10,7 @@ from laminoscan.cli.arguments import (
     BackendOption,
     MemoryOption,
     RecipeArgument,
+    ScanArgument,
     SchedulerOption,
     WorkersOption,
 )
@@ -19,7 +20,7 @@ from laminoscan.cli.text import show
 
 def reconstruct(
     recipe: RecipeArgument,
-    scan: Annotated[Path, typer.Argument(metavar="SCAN", help="A scan folder.")],
+    scan: ScanArgument,
     out: Annotated[Path, typer.Option(metavar="FILE.h5", help="The new volume file.")],
     backend: BackendOption = BackendName.AUTO,
     memory: MemoryOption = None,
@@ -32,10 +33,10 @@ def reconstruct(
     loaded = load_recipe(recipe)
 
     from laminoscan.cli.spreading import cluster_for_one
+    from laminoscan.cli.starting import check_this_machine
     from laminoscan.pipeline import reconstruct_scan
-    from laminoscan.projector.choice import check_backend
 
-    check_backend(backend.value)
+    check_this_machine(backend, scheduler)
     spreading = cluster_for_one(loaded, scan, memory, workers=workers, scheduler=scheduler, out_folder=out.parent)
     with spreading as pool, showing_progress() as on_progress:
         written = reconstruct_scan(

@@ -1,16 +1,19 @@
 """`laminoscan revisions`."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from laminoscan.cli.arguments import RecipeArgument
-from laminoscan.cli.text import say, show
+from laminoscan.cli.arguments import NAME_HELP, JsonOption, RecipeArgument
+from laminoscan.cli.help import Command
+from laminoscan.cli.text import say, show, show_json
 
 revisions = typer.Typer(
-    help="List, compare, restore and approve a recipe's revisions.", rich_markup_mode=None, no_args_is_help=True
+    name="revisions",
+    help="List, compare, restore and approve a recipe's revisions.",
+    rich_markup_mode=None,
+    no_args_is_help=True,
 )
 
 Note = Annotated[str, typer.Option("--note", metavar="TEXT", help="Why; it is kept with the revision.")]
@@ -22,9 +25,9 @@ def _path(recipe: str) -> Path:
     return find_recipe(recipe)
 
 
-@revisions.command("list")
-def list_(recipe: RecipeArgument, as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False) -> None:
-    """List the revisions, newest first, and say which one the files are."""
+@revisions.command("list", cls=Command)
+def list_(recipe: RecipeArgument, as_json: JsonOption = False) -> None:
+    """List the revisions, and say which one the files are."""
     from laminoscan.recipe import revisions as kept
     from laminoscan.recipe.history import is_locked
 
@@ -36,20 +39,20 @@ def list_(recipe: RecipeArgument, as_json: Annotated[bool, typer.Option("--json"
             "current": {key: getattr(now, key) for key in (*shared, "label")} | {"locked": is_locked(path)},
             "revisions": [{key: getattr(one, key) for key in (*shared, "saved_at", "note")} for one in history],
         }
-        show(*json.dumps(found, indent=2, default=lambda time: time.isoformat()).splitlines())
+        show_json(found)
         return
     show(f"{path.name}: {now.label}")
     for one in history:
         show(f"{one.number:>4}  {one.problem or f'{one.saved_at:%Y-%m-%d %H:%M}  {one.checksum[:12]}  {one.remark}'}")
 
 
-@revisions.command()
+@revisions.command(cls=Command)
 def compare(
     recipe: RecipeArgument,
-    old: Annotated[int | None, typer.Argument(metavar="OLD", help="A revision; left out, the newest.")] = None,
-    new: Annotated[int | None, typer.Argument(metavar="NEW", help="A revision; left out, the files now.")] = None,
+    old: Annotated[int | None, typer.Argument(metavar="OLD", help="A revision; by default, the newest.")] = None,
+    new: Annotated[int | None, typer.Argument(metavar="NEW", help="A revision; by default, the files now.")] = None,
 ) -> None:
-    """Show what changed from one revision to another, or to the files now."""
+    """Show what changed between revisions, or since one."""
     from laminoscan.recipe.comparing import differences
     from laminoscan.recipe.contents import read_contents
     from laminoscan.recipe.history import numbers
@@ -62,7 +65,7 @@ def compare(
     show(heading, *([str(line).expandtabs(4) for line in lines] or ["No difference."]))
 
 
-@revisions.command()
+@revisions.command(cls=Command)
 def save(recipe: RecipeArgument, note: Note = "") -> None:
     """Keep the files as the next revision, if they have changed."""
     from laminoscan.recipe import load_recipe
@@ -71,9 +74,9 @@ def save(recipe: RecipeArgument, note: Note = "") -> None:
     show(record(load_recipe(recipe).path, note).label)
 
 
-@revisions.command()
+@revisions.command(cls=Command)
 def approve(
-    recipe: RecipeArgument, by: Annotated[str, typer.Option("--by", metavar="NAME", help="Who approves it.")]
+    recipe: RecipeArgument, by: Annotated[str, typer.Option("--name", "--by", metavar="NAME", help=NAME_HELP)]
 ) -> None:
     """Approve the files as they are now, and lock them."""
     from laminoscan.recipe import revisions as kept
@@ -81,7 +84,7 @@ def approve(
     show(kept.approve(_path(recipe), by).label)
 
 
-@revisions.command()
+@revisions.command(cls=Command)
 def new(recipe: RecipeArgument, note: Note = "") -> None:
     """Start a new revision, which unlocks an approved recipe."""
     from laminoscan.recipe.revisions import start_new
@@ -90,7 +93,7 @@ def new(recipe: RecipeArgument, note: Note = "") -> None:
     say("After editing, keep the changes with: laminoscan revisions save RECIPE")
 
 
-@revisions.command()
+@revisions.command(cls=Command)
 def restore(
     recipe: RecipeArgument, number: Annotated[int, typer.Argument(metavar="NUMBER", help="The revision to put back.")]
 ) -> None:

@@ -1,14 +1,25 @@
-"""Workers for a single scan, which can be spread only as tiles."""
+"""The workers that a command asks for. A single scan can be spread only as tiles."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from laminoscan.batch.cluster import cluster
+from laminoscan.batch.entry import Entry
 from laminoscan.cli.text import say
 from laminoscan.errors import InputError
 from laminoscan.ground.workers import Workers
 from laminoscan.plan import plan_run
 from laminoscan.recipe import LoadedRecipe
+
+
+def cluster_for(
+    entries: Sequence[Entry], workers: int | None, scheduler: str | None, out: Path
+) -> AbstractContextManager[Workers | None]:
+    if len(entries) != 1:
+        return cluster(workers, scheduler, out)
+    (one,) = entries
+    return cluster_for_one(one.loaded, one.scan, one.memory_bytes, workers=workers, scheduler=scheduler, out_folder=out)
 
 
 def cluster_for_one(

@@ -1,17 +1,24 @@
 """`laminoscan summary`."""
 
+from collections import Counter
+from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from laminoscan.cli.status import status_of
+from laminoscan.cli.arguments import JsonOption
+from laminoscan.cli.outcomes import show_event
+from laminoscan.cli.status import Status, explain, gravest, status_of
 from laminoscan.cli.text import say, show
+
+if TYPE_CHECKING:
+    from laminoscan.batch.outcome import Outcome
 
 
 def summary(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder of results.", show_default=False)],
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder of results.")],
     since: Annotated[
         str | None,
         typer.Option(metavar="DATE-OR-TIME", help='Only scans judged since 2026-03-14, "2026-03-14 06:00" or 06:00.'),
@@ -19,13 +26,13 @@ def summary(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Gets the summary's files. By default, the folder of results.")
     ] = None,
+    as_json: JsonOption = False,
 ) -> None:
     """Sum up the results in a folder, such as a shift's.
 
     Prints a table, and writes summary.csv, summary.xml (JUnit) and summary.html. A scan with several results counts
     once, by the gravest. The exit status is that of `run`.
     """
-    from laminoscan.batch.summary import summary_lines, write_summary
     from laminoscan.batch.summary.gathering import outcomes_in
     from laminoscan.batch.summary.period import moment
 
@@ -34,6 +41,24 @@ def summary(
     for outcome in outcomes:
         if not outcome.inspected:
             say(f"{outcome.name}: {' '.join(outcome.reasons) or outcome.status}")
-    show(*summary_lines(outcomes))
-    say(*(f"Wrote {path.absolute()}" for path in write_summary(outcomes, out or folder)))
-    raise typer.Exit(int(status_of(outcomes)))
+        if as_json:
+            show_event("scan", **outcome.model_dump(mode="json"))
+    raise typer.Exit(int(sum_up(outcomes, out or folder, as_json)))
+
+
+def sum_up(outcomes: "Sequence[Outcome]", out: Path, as_json: bool) -> Status:
+    """The table is printed even if the files cannot be written."""
+    from laminoscan.batch.summary import summary_lines, write_summary
+
+    files, statuses = [], {status_of(outcomes)}
+    try:
+        files = [path.absolute() for path in write_summary(outcomes, out)]
+        say(*(f"Wrote {path}" for path in files))
+    except Exception as error:
+        statuses.add(explain(error))
+    if as_json:
+        counts = Counter(outcome.status for outcome in outcomes)
+        show_event("summary", scans=len(outcomes), statuses=counts, files=list(map(str, files)))
+    else:
+        show("", *summary_lines(outcomes))
+    return gravest(statuses)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from laminoscan.cli.arguments import MemoryOption
+from laminoscan.cli.arguments import JsonOption, MemoryOption, expanded
 from laminoscan.cli.progress import showing_progress
 from laminoscan.cli.status import Status, explain, gravest
 from laminoscan.cli.text import show
@@ -32,10 +32,12 @@ def verify(
     results: Annotated[list[Path], typer.Argument(metavar="RESULT", help="Results' folders, or a folder of them.")],
     rerun: Annotated[bool, typer.Option("--rerun", help="Repeat from the stored recipe, and compare.")] = False,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the repeat in this folder.")] = None,
-    scan: Annotated[Path | None, typer.Option(metavar="PATH", help="Where the scan is, if it has moved.")] = None,
+    scan: Annotated[
+        Path | None, typer.Option("--scan", metavar="SCAN", help="Where the scan is, if it has moved.")
+    ] = None,
     recipe: Annotated[Path | None, typer.Option(metavar="FILE", help="Where the recipe is, if it has moved.")] = None,
     result_only: Annotated[bool, typer.Option("--result-only", help="Leave out the scan and the recipe.")] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one line of JSON for each result.")] = False,
+    as_json: JsonOption = False,
     memory: MemoryOption = None,
 ) -> None:
     """Check results and their inputs against their checksums.
@@ -54,7 +56,7 @@ def verify(
 
     recipe = find_recipe(recipe) if recipe else None
     folders, statuses = list[Path](), list[Status]()
-    for path in results:
+    for path in expanded(results):
         try:
             folders += results_at(path)
         except InputError as error:

@@ -9,8 +9,13 @@ import typer
 from laminoscan.cli.arguments import (
     BackendName,
     BackendOption,
+    CustomerOption,
+    JsonOption,
     MemoryOption,
+    OperatorOption,
+    OrderOption,
     RecipeArgument,
+    ResultsOption,
     SchedulerOption,
     WorkersOption,
 )
@@ -25,7 +30,7 @@ _STALL_S = 600.0
 def watch(
     recipe: RecipeArgument,
     folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where scans arrive.", show_default=False)],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Gets a folder of results for each scan.")],
+    out: ResultsOption,
     pattern: Annotated[str, typer.Option(metavar="GLOB", help="Which names are scans, such as SN* or */SN*.")] = "*",
     marker: Annotated[
         str | None, typer.Option(metavar="NAME", help="Wait for the file SCAN/NAME or SCAN.NAME.")
@@ -47,18 +52,18 @@ def watch(
         str | None, typer.Option(metavar="COMMAND", help="Called with each scan that stalls or fails.")
     ] = None,
     command_timeout: Annotated[float, typer.Option(metavar="SECONDS", help="How long a command may take.")] = 30.0,
-    as_json: Annotated[bool, typer.Option("--json", help="Print a line of JSON for each scan and notice.")] = False,
+    as_json: JsonOption = False,
     backend: BackendOption = BackendName.AUTO,
     memory: MemoryOption = None,
     workers: WorkersOption = None,
     scheduler: SchedulerOption = None,
-    operator: Annotated[str, typer.Option(metavar="NAME", help="Who runs the inspection.")] = "",
-    order: Annotated[str, typer.Option(metavar="TEXT", help="The order that the parts belong to.")] = "",
-    customer: Annotated[str, typer.Option(metavar="NAME", help="Left out, the recipe's customer.")] = "",
+    operator: OperatorOption = "",
+    order: OrderOption = "",
+    customer: CustomerOption = "",
 ) -> None:
-    """Inspect each scan that arrives in a folder, once it is complete.
+    """Inspect each scan that arrives in a folder.
 
-    Runs until it is stopped, and carries on where it was when it is started again.
+    Waits until a scan is complete. Runs until it is stopped, and carries on where it was when it is started again.
     """
     stall_s = stall if stall is not None else settle if once else max(_STALL_S, settle)
     for option, seconds, least in (
@@ -83,22 +88,18 @@ def watch(
     inbox.scans()
     loaded = load_recipe(recipe)
 
-    from laminoscan import pipeline
     from laminoscan.batch.cluster import cluster
     from laminoscan.batch.entry import Entry
     from laminoscan.batch.journal import open_journal
     from laminoscan.batch.watch.watcher import Orders, Watcher
+    from laminoscan.cli.starting import check_this_machine
     from laminoscan.ground.atomic import check_writable
-    from laminoscan.projector.choice import check_backend
     from laminoscan.workspace.history import remember_output
 
     def notice(text: str) -> None:
         show_event("notice", message=text) if as_json else say(text)
 
-    if scheduler is None:
-        check_backend(backend.value)
-        if not loaded.needs_scan:
-            pipeline.check(loaded, memory_bytes=memory)
+    check_this_machine(backend, scheduler, loaded, memory)
     check_writable(out)
     entry = Entry("", inbox.folder, loaded, heading, out.absolute(), backend.value, memory)
     orders = Orders(entry, settle, stall_s, once, *commands)

@@ -34,16 +34,17 @@ def files_of(path: Path) -> dict[str, Path]:
                 if key in ("file", "angles_file") and isinstance(name, str | Path) and name != geometry.absolute():
                     files[f"geometry.{key}"] = beside(geometry.absolute().parent, name)
     with suppress(InputError):
-        files.update(_paths_in(validate(Recipe, table, path), "recipe"))
+        files.update(paths_in(validate(Recipe, table, path), "recipe"))
     return files
 
 
-def _paths_in(value: object, key: str) -> Iterator[tuple[str, Path]]:
+def paths_in(value: object, key: str) -> Iterator[tuple[str, Path]]:
+    """The files that settings, or a dump of them, name, by their dotted keys."""
     if isinstance(value, Path):
         yield key, value
-    elif isinstance(value, Settings | tuple | list):
-        for name, inner in value if isinstance(value, Settings) else enumerate(value):
-            yield from _paths_in(inner, f"{key}.{name}")
+    elif isinstance(value, Settings | dict | tuple | list):
+        for name, inner in enumerate(value) if isinstance(value, tuple | list) else dict(value).items():
+            yield from paths_in(inner, f"{key}.{name}")
 
 
 def read_contents(path: Path) -> Contents:

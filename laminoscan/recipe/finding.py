@@ -5,13 +5,22 @@ from contextlib import suppress
 from pathlib import Path
 
 from laminoscan.errors import InputError
+from laminoscan.geometry.scanners import reader_for
 from laminoscan.ground.library import shipped_geometries, shipped_recipes
 from laminoscan.ground.settings import beside
-from laminoscan.ground.tomlfile import did_you_mean
+from laminoscan.ground.textfile import read_text
+from laminoscan.ground.tomlfile import did_you_mean, parse_table
 
 
 def find_recipe(path_or_shipped_name: str | Path) -> Path:
     return _find(str(path_or_shipped_name), Path(path_or_shipped_name), "recipe", shipped_recipes())
+
+
+def is_recipe(path: Path) -> bool:
+    """Whether a file that is either a recipe or a geometry is the first."""
+    return not reader_for(path) and "geometry" in map(
+        str.lower, parse_table(read_text(path, "geometry or recipe"), path)
+    )
 
 
 def comes_with_scan(written: str) -> bool:

@@ -4,10 +4,11 @@ import os
 import shutil
 from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 
 from laminoscan.errors import InputError
-from laminoscan.ground.atomic import new_file, new_folder
+from laminoscan.ground.atomic import new_file, new_folder, patiently
 from laminoscan.ground.library import shipped_geometries
 from laminoscan.recipe.contents import as_bytes, content_of, files_of, read_contents
 from laminoscan.recipe.file import load_recipe
@@ -205,7 +206,7 @@ def _replace_keeping_copies(path: Path, changes: dict[Path, str | bytes]) -> Non
                 if file in existing:
                     shutil.copymode(target, temporary)
         for target, source in staged.items():
-            source.replace(target)
+            patiently(partial(source.replace, target))
     except OSError as error:
         raise InputError(f"{path}: cannot be restored ({error.strerror}). Close programs that use it.") from None
     finally:

@@ -43,6 +43,18 @@ def die_once(mark, work, item):
     return psutil.Process().kill()
 
 
+def pause(dask_worker, paused):
+    """As Dask does itself, by the share of its memory that is in use."""
+    manager = dask_worker.memory_manager
+    manager.memory_pause_fraction = 1e-9 if paused else 0.8
+    manager._maybe_pause_or_unpause(dask_worker, psutil.Process().memory_info().rss)
+
+
+def wait_for(mark):
+    mark.with_suffix(".begun").touch(exist_ok=False)
+    return until(mark.exists)
+
+
 def until(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not (found := condition()):

@@ -15,7 +15,7 @@ from laminoscan.batch import dispatch
 from laminoscan.batch.cluster import cluster
 from laminoscan.errors import InputError
 from laminoscan.ground.workers import WorkersLost
-from tests.batch.errands import share, span, until, write_for_ever
+from tests.batch.errands import pause, share, span, until, wait_for, write_for_ever
 
 LOOPBACK = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
 
@@ -76,6 +76,43 @@ def test_leaving_stops_the_work(running, tmp_path):
         workers.submit(write_for_ever, tmp_path)
         until(lambda: list(tmp_path.glob("*/*.pid")))
     assert not list(tmp_path.iterdir())
+
+
+def test_a_worker_that_pauses_as_it_gets_a_piece_does_not_hold_it_for_ever(running, monkeypatch):
+    with cluster(None, running.address) as workers:
+        client, submit, given = workers._client, workers._client.submit, []
+
+        def pause_and_submit(*arguments, **options):
+            client.run(pause, paused=True)
+            given.append(arguments)
+            return submit(*arguments, **options)
+
+        monkeypatch.setattr(dispatch, "NEXT_WORKER_S", 0.1)
+        monkeypatch.setattr(client, "submit", pause_and_submit)
+        try:
+            with pytest.raises(WorkersLost, match="paused"):
+                workers.submit(abs, -1).result(30)
+            monkeypatch.setattr(dispatch, "NEXT_WORKER_S", 600)
+            client.run(pause, paused=False)
+            future = workers.submit(abs, -2)
+            until(lambda: len(given) == 2 and not workers._busy)
+            monkeypatch.setattr(client, "submit", submit)
+        finally:
+            client.run(pause, paused=False)
+        assert future.result(30) == 2
+
+
+def test_a_worker_that_pauses_during_a_piece_finishes_it_once(running, tmp_path):
+    with cluster(None, running.address) as workers:
+        future = workers.submit(wait_for, tmp_path / "go")
+        until((tmp_path / "go.begun").exists)
+        try:
+            workers._client.run(pause, paused=True)
+            until(lambda: {facts["status"] for facts in workers._workers.values()} == {"paused"})
+            (tmp_path / "go").touch()
+            assert future.result(30)
+        finally:
+            workers._client.run(pause, paused=False)
 
 
 def test_another_version_is_refused(running, monkeypatch):

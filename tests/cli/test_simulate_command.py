@@ -2,7 +2,7 @@ import pytest
 from typer.testing import CliRunner
 
 from laminoscan.cli.app import app
-from laminoscan.cli.simulate import _geometry
+from laminoscan.cli.catalogue import geometry_of
 from laminoscan.errors import InputError
 
 PART = """format = 1
@@ -30,7 +30,7 @@ def test_writes_a_scan_and_warns(tmp_path, monkeypatch):
     assert len(list((tmp_path / "scan").glob("view_*.tif"))) == 4
 
 
-def test_a_recipe_stands_for_its_geometry():
-    assert _geometry("aluminium-plate") == _geometry("clara-45")
+def test_a_recipe_stands_for_itsgeometry_of():
+    assert geometry_of("aluminium-plate") == geometry_of("clara-45")
     with pytest.raises(InputError, match='"clara-45"'):
-        _geometry("clara45")
+        geometry_of("clara45")

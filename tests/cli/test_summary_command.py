@@ -1,3 +1,4 @@
+import json
 from datetime import UTC, datetime
 
 import pytest
@@ -45,3 +46,10 @@ def test_no_results_is_no_pass(tmp_path):
     write_result(tmp_path / "a", verdict="accept", created="2026-03-14T05:00:00Z")
     with pytest.raises(InputError, match="holds no results since 2026-04-01"):
         summary(tmp_path, since="2026-04-01")
+
+
+def test_json_gives_the_lines_of_a_batch(call, tmp_path):
+    write_result(tmp_path / "results" / "a", verdict="review")
+    status, out, _ = call("summary", "results", "--json")
+    scan, end = map(json.loads, out.splitlines())
+    assert (status, scan["status"], end["statuses"]) == (4, "review", {"review": 1})

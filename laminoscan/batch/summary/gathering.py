@@ -36,9 +36,9 @@ def gather(folder: Path, since: datetime | None = None) -> list[Outcome]:
     """
     by_scan, attempts = defaultdict(list), list[Outcome]()
     for outcome in _results(folder, folder, set(), attempts):
-        by_scan[os.path.normpath(outcome.scan)].append(outcome)
+        by_scan[outcome.place].append(outcome)
     for attempt in attempts:
-        others = by_scan[os.path.normpath(attempt.scan)]
+        others = by_scan[attempt.place]
         later = (other for other in others if has_verdict(other) and other.time > attempt.time)
         if not any(not (attempt.serial and other.serial) or attempt.serial == other.serial for other in later):
             others.append(attempt)

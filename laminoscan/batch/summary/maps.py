@@ -7,8 +7,9 @@ import numpy as np
 
 from laminoscan.batch.outcome import Outcome
 from laminoscan.batch.summary.plotting import KIND_COLOURS, axes
-from laminoscan.batch.summary.words import counted, one_line
+from laminoscan.batch.summary.words import one_line
 from laminoscan.ground.arrays import Floats
+from laminoscan.ground.words import counted
 from laminoscan.inspection.findings import DefectKind, defect_noun
 from laminoscan.report.blocks import Figure
 from laminoscan.report.drawings import INK, SHADE, Drawing, Label, Shape

@@ -15,7 +15,6 @@ from laminoscan.batch.summary.maps import map_figures
 from laminoscan.batch.summary.trends import trend_figures
 from laminoscan.batch.summary.words import (
     NOT_INSPECTED,
-    counted,
     has_verdict,
     largest_mm,
     one_line,
@@ -23,6 +22,7 @@ from laminoscan.batch.summary.words import (
     tally,
     verdict_of,
 )
+from laminoscan.ground.words import counted
 from laminoscan.report.model import storable
 from laminoscan.report.units import figure_text, moment_text, percent_text
 
@@ -42,7 +42,7 @@ class _Row:
     verdict: str
     defects: str
     largest: str
-    why: str
+    why: tuple[str, ...]
 
 
 def summary_page(outcomes: Sequence[Outcome], folder: Path) -> str:
@@ -129,7 +129,7 @@ def _row(outcome: Outcome, number: str, folder: Path) -> _Row:
         verdict=verdict_of(outcome),
         defects=str(len(outcome.defects)) if has_verdict(outcome) else "",
         largest="" if size_mm is None else figure_text(size_mm),
-        why=" ".join(reasons_of(outcome, 2)),
+        why=tuple(reasons_of(outcome, 2)),
     )
 
 

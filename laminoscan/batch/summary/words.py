@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from laminoscan.batch.outcome import Outcome
+from laminoscan.ground.words import counted
 
 NOT_INSPECTED = "not inspected"
 _WITHOUT_REASON = {
@@ -36,10 +37,6 @@ def reasons_of(outcome: Outcome, most: int) -> list[str]:
     if len(outcome.reasons) > most:
         reasons.append(f"({len(outcome.reasons) - most} more)")
     return reasons or ([_WITHOUT_REASON[outcome.status]] if outcome.status in _WITHOUT_REASON else [])
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 def tally(outcomes: Sequence[Outcome]) -> str:

@@ -5,10 +5,11 @@ from pathlib import Path
 
 from laminoscan.batch.journal import Holdings
 from laminoscan.errors import InputError
+from laminoscan.ground.words import counted
 from laminoscan.recipe.file import LoadedRecipe
 from laminoscan.recipe.inputs import ScanFiles
 from laminoscan.scan.containers.stack import reading
-from laminoscan.scan.folder import counted, list_scan
+from laminoscan.scan.folder import list_scan
 from laminoscan.scan.settings import ScanSettings
 from laminoscan.scan.shaping import expected_of, kept_views
 from laminoscan.scan.stamp import stamp_of

@@ -10,14 +10,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
-from laminoscan.batch.entry import Entry, failure_of, inspect_entry
+from laminoscan.batch.entry import Entry, attempt, failure_of
 from laminoscan.batch.journal import Holdings, Journal, Waiting, WatcherState
 from laminoscan.batch.outcome import Outcome
 from laminoscan.batch.watch.commands import RETRY_S, Caller, Command
 from laminoscan.batch.watch.completeness import check_not_mixed, check_references, survey
 from laminoscan.batch.watch.inbox import Inbox
 from laminoscan.errors import InputError, OutputError, cause_of
-from laminoscan.ground.atomic import check_writable
 from laminoscan.ground.workers import Workers, WorkersLost
 from laminoscan.report.model import storable
 
@@ -238,9 +237,9 @@ class Watcher:
             self._describe()
             self._journal.save()
             if self._workers:
-                self._running[self._workers.submit(_attempt, self._entry(scan))] = self._running.pop(future)
+                self._running[self._workers.submit(attempt, self._entry(scan))] = self._running.pop(future)
             else:
-                future.set_result(_attempt(self._entry(scan)))
+                future.set_result(attempt(self._entry(scan)))
         except Exception as error:
             future.set_exception(error)
         return True
@@ -340,14 +339,3 @@ def _is_news(outcome: Outcome, last: Outcome, files_changed: bool) -> bool:
     if (outcome.status, outcome.report_id) != (last.status, last.report_id):
         return True
     return outcome.status in ("bad-input", "fault") and files_changed and outcome.reasons != last.reasons
-
-
-def _attempt(entry: Entry) -> Outcome:
-    """Raises only `OutputError`. It may run on a worker, from which not every exception can be sent back."""
-    try:
-        return inspect_entry(entry)
-    except OutputError:
-        raise
-    except Exception as error:
-        check_writable(entry.out)  # a share that went away in mid-write fails in many ways
-        return failure_of(entry, error)

@@ -69,7 +69,7 @@ class Line:
 @pytest.fixture
 def line(tmp_path, small_loaded, small_scan, monkeypatch):
     made = Line(tmp_path, small_loaded, small_scan)
-    monkeypatch.setattr(watcher, "inspect_entry", made.inspect)
+    monkeypatch.setattr("laminoscan.batch.entry.inspect_entry", made.inspect)
     with made.stack:
         made.start()
         yield made

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from laminoscan.batch import journal
+from laminoscan.batch import entry, journal
 from laminoscan.batch.journal import open_journal, unresolved, watcher_state
 from laminoscan.batch.watch import watcher
 from laminoscan.batch.watch.inbox import Inbox
@@ -105,7 +105,7 @@ def test_a_full_disk_is_told_once_and_loses_nothing(line, monkeypatch, full_for)
     line.wait(0)
     line.copy("a"), line.copy("b")
     with monkeypatch.context() as patch:
-        patch.setattr(*(watcher, "inspect_entry") if full_for == "results" else (journal, "_replace"), refuse)
+        patch.setattr(*(entry, "inspect_entry") if full_for == "results" else (journal, "replace_text"), refuse)
         for _ in range(3):
             line.wait(700)
         assert (line.told, len(line.notices)) == ([], 1)

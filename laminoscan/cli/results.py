@@ -1,0 +1,129 @@
+"""`laminoscan results` and `show`."""
+
+from __future__ import annotations
+
+import os
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from laminoscan.cli.arguments import FindOption, JsonOption, ResultArgument
+from laminoscan.cli.deciding import result_folder
+from laminoscan.cli.text import say, show, show_facts, show_json, show_table, warn
+from laminoscan.errors import InputError
+
+if TYPE_CHECKING:
+    from laminoscan.inspection.findings import Defect, Joint
+    from laminoscan.report.decisions import Decisions
+    from laminoscan.workspace.history import ResultEntry
+
+_JSON_KEYS = ("part", "serial", "order", "operator", "recipe", "revision", "created", "verdict", "defects", "signed")
+
+
+class Wanted(StrEnum):
+    ACCEPT = "accept"
+    REJECT = "reject"
+    REVIEW = "review"
+    BROKEN = "broken"
+
+
+def results(
+    folder: Annotated[
+        Path | None,
+        typer.Argument(metavar="DIR", help="Where to look. By default this folder, and wherever your runs wrote to."),
+    ] = None,
+    find: FindOption = "",
+    days: Annotated[
+        int | None, typer.Option(metavar="N", min=1, max=36500, help="Only the last N days; 1 is today.")
+    ] = None,
+    verdict: Annotated[
+        Wanted | None,
+        typer.Option(metavar="KIND", case_sensitive=False, help="Only accept, reject, review or broken ones."),
+    ] = None,
+    signed: Annotated[
+        bool | None, typer.Option("--signed/--unsigned", help="Only those with, or without, a valid signature.")
+    ] = None,
+    as_json: JsonOption = False,
+) -> None:
+    """List results, newest first.
+
+    Scans that have no result are not listed: `summary` counts those too.
+    """
+    from laminoscan.workspace.history import Filter, results_in
+
+    if folder and not folder.is_dir():
+        raise InputError(f"{folder}: no such folder. Give the one that run or watch wrote to.")
+    entries = Filter(find, days, verdict, signed).apply(results_in(folder or Path()))
+    if folder:
+        entries = [entry for entry in entries if entry.folder.is_relative_to(os.path.realpath(folder))]
+    warn(*(entry.problem for entry in entries if entry.problem))
+    if as_json:
+        keys = (*_JSON_KEYS, "scan", "problem")
+        show_json([{"result": entry.folder} | {key: getattr(entry, key) for key in keys} for entry in entries])
+    elif entries:
+        show_table(("Judged", "Serial", "Recipe", "Verdict", "Defects", "Signed", "Result"), map(_result_row, entries))
+    else:
+        say("No results were found.")
+
+
+def show_result(result: ResultArgument) -> None:
+    """Print a result's verdict, defects, joints and decisions."""
+    from laminoscan.report import read_report
+    from laminoscan.report.decisions import read_decisions
+    from laminoscan.report.units import moment_text
+
+    report = read_report(folder := result_folder(result))
+    decisions = read_decisions(folder, report)
+    revision = (report.revision or {}).get("label")
+    facts = [
+        ("Verdict", report.verdict.upper()),
+        *(("Reason", reason) for reason in report.reasons),
+        ("Signed", _signature(decisions) or "no"),
+        ("Scan", report.scan.path),
+        ("Serial", report.heading.serial),
+        ("Recipe", f"{report.recipe.get('name', '')}{f' ({revision})' if revision else ''}"),
+        ("Judged", moment_text(report.created)),
+    ]
+    show_facts(*(fact for fact in facts if fact[1]))
+    if report.defects:
+        show("")
+        heads = ("Defect", "Kind", "Diameter (mm)", "Centre (mm)", "Zone", "Joint", "Decision")
+        show_table(heads, (_defect_row(defect, decisions) for defect in report.defects))
+    if report.joints:
+        show("")
+        show_table(("Joint", "Diameter (mm)", "Voids (%)", "Verdict"), map(_joint_row, report.joints))
+
+
+def _result_row(entry: ResultEntry) -> tuple[str, ...]:
+    here = Path.cwd().resolve()
+    return (
+        *(f"{entry.created:%Y-%m-%d %H:%M}", entry.serial, entry.recipe),
+        "BROKEN" if entry.problem else str(entry.verdict).upper(),
+        str(entry.defects) if entry.verdict else "",
+        _signature(entry.decisions),
+        str(entry.folder.relative_to(here) if entry.folder.is_relative_to(here) else entry.folder),
+    )
+
+
+def _signature(decisions: Decisions) -> str:
+    if (last := decisions.signature) is None:
+        return ""
+    return f"{last.verdict} by {last.name}{', against' * last.against}{', STALE' * decisions.stale}"
+
+
+def _defect_row(defect: Defect, decisions: Decisions) -> tuple[str, ...]:
+    decision = decisions.defects.get(defect.id)
+    return (
+        *(str(defect.id), defect.kind, f"{defect.diameter_mm:.3g} +/- {defect.diameter_uncertainty_mm:.2g}"),
+        ", ".join(f"{place:.2f}" for place in defect.centre_mm),
+        f"{defect.zone or ''}{' (ignored)' * defect.ignored}",
+        defect.joint or "",
+        f"{decision.word} by {decision.name}: {decision.reason}" if decision else "",
+    )
+
+
+def _joint_row(joint: Joint) -> tuple[str, ...]:
+    verdict = "ignored" if joint.ignored else joint.verdict or "not judged"
+    return joint.name, f"{joint.diameter_mm:.3g}", f"{joint.void_percent:.1f}", verdict

@@ -1,0 +1,46 @@
+import json
+from pathlib import Path
+
+from laminoscan.batch.journal import WatcherState, open_journal
+from laminoscan.batch.outcome import Outcome
+from tests.results import write_result
+
+WHO = "--name", "Ann", "--reason", "a scratch"
+
+
+def test_results_are_filtered_and_a_broken_one_is_named(call):
+    for name, verdict in ("a", "accept"), ("b", "reject"), ("c", "damaged"):
+        write_result(Path("line", name), verdict=verdict)
+    write_result(Path("elsewhere", "d"), verdict="reject")
+    call("sign", "line/b", "reject", *WHO)
+
+    def found(*words):
+        return sorted(Path(each["result"]).name for each in json.loads(call("results", *words, "--json")[1]))
+
+    assert (found(), found("line"), found("--verdict", "reject")) == (list("abcd"), list("abc"), list("bd"))
+    assert (found("--signed"), found("--find", "ann"), found("line", "--unsigned")) == (["b"], ["b"], list("ac"))
+    _, out, err = call("results", "line")
+    assert ("BROKEN" in out, "reject by Ann" in out, "report.json" in err) == (True, True, True)
+    assert call("results", "lost")[0] == 2
+
+
+def test_show_gives_the_defects_with_their_decisions(call):
+    write_result(Path("plate"))
+    call("sign", "plate", "reject", *WHO)
+    call("decide", "plate", "dismiss", "2", *WHO)
+    status, out, _ = call("show", "plate")
+    assert (status, out.split()[:2], "reject by Ann, STALE" in out) == (0, ["Verdict", "REJECT"], True)
+    assert [line.split()[0] for line in out.splitlines() if "dismissed by Ann: a scratch" in line] == ["2"]
+
+
+def test_watchers_name_the_scans_without_a_verdict(call):
+    assert call("watchers") == (0, "", "No watcher was found.\n")
+    with open_journal(Path("out")) as journal:
+        journal.describe(WatcherState(folder="in", recipe="Plate"))
+        journal.save()
+        status, out, _ = call("watchers")
+        assert (status, out.endswith("running, on in with Plate\n")) == (0, True)
+        journal.update("in/a", outcome=Outcome(name="a", scan="in/a", status="stalled", reasons=("It lacks flats.",)))
+        journal.save()
+    status, out, _ = call("watchers")
+    assert (status, "STOPPED" in out, "a: NOT INSPECTED. It lacks flats." in out) == (2, True, True)
