@@ -13,7 +13,7 @@ from laminoscan.errors import InputError
 from laminoscan.geometry import Geometry
 from laminoscan.ground.arrays import Float32s, Views
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
-from laminoscan.ground.tomlfile import validate
+from laminoscan.ground.tomlfile import examine
 from laminoscan.part import Shape
 from laminoscan.plan import plan_whole
 from laminoscan.projector.cpu import CpuProjector
@@ -65,7 +65,9 @@ def settings_of(words: str, loaded: LoadedRecipe) -> ReconstructionSettings:
         if tables:
             inner = table["filter"] = dict(table["filter"]) if isinstance(table.get("filter"), dict) else {}
         inner[key] = value
-    settings = validate(ReconstructionSettings, table, Path(words.replace("/", " ").replace("\\", " ")))
+    settings, problems = examine(ReconstructionSettings, table, Path.cwd())
+    if problems:
+        raise InputError(f'"{words}": {" ".join(problem.message for problem in problems)}')
     settings.resolved(loaded.recipe.part)
     return settings
 

@@ -113,6 +113,7 @@ def _judge(
     from laminoscan.inspection.conclusion import conclude
     from laminoscan.inspection.evidence import Subject
     from laminoscan.inspection.modes import evidence_in
+    from laminoscan.inspection.unmeasured import with_gaps_counted
     from laminoscan.recipe.studies import quote
     from laminoscan.report.model import make_report
     from laminoscan.tiling.evidence import evidence_in_tiles
@@ -123,6 +124,8 @@ def _judge(
         evidence, notes = evidence_in(volume, subject, job.part, job.backend)
     else:
         evidence, notes = evidence_in_tiles(volume, plan.tiles, subject), ()
+    if not done.scan_doubts:  # clipped rays leave gaps too, and have their own doubt
+        evidence = with_gaps_counted(evidence, subject)
     findings = conclude(
         evidence if done.true_attenuation else evidence.sized_in_views_only(),
         detection=recipe.detection,

@@ -64,11 +64,8 @@ def preview_scan(
 ) -> Preview:
     """Reconstruct the surroundings of `box`, or of the recipe's own, from a few binned views."""
     loaded = loaded.for_scan(scan_path)
-    recipe, geometry, scan = (
-        loaded.recipe,
-        as_used(loaded.geometry, loaded.recipe.scan, scan_path),
-        open_views(loaded, scan_path),
-    )
+    recipe, scan = loaded.recipe, open_views(loaded, scan_path)
+    geometry = as_used(loaded.geometry, recipe.scan, scan)
     grid = surroundings(box or recipe.volume)
     chosen = np.linspace(0, len(scan) - 1, min(len(scan), _MOST_VIEWS)).round().astype(int).tolist()
     pixel_mm = np.median([np.linalg.norm(geometry[at].u) / abs(geometry[at].magnification()) for at in chosen])

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from laminoscan.preview import Preview, binned, binned_geometry, preview_scan, surroundings
+from laminoscan.preview import Preview, preview_scan, surroundings
+from laminoscan.scan.binning import binned, binned_geometry
 from laminoscan.volume import Volume, VolumeSettings
 
 

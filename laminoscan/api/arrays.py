@@ -104,7 +104,7 @@ def _as_geometry(given: Any, rows: int, columns: int) -> Geometry:
     """What `Geometry.from_astra` or `load_geometry` takes can mean only one thing, so it is not refused."""
     if isinstance(given, Geometry):
         return given
-    if isinstance(given, Mapping) and "type" in given:
+    if isinstance(given, Mapping) and given.keys() & {"type", "GridRowCount"}:
         return Geometry.from_astra(given)
     if isinstance(given, Mapping | str | os.PathLike):
         return load_geometry(given)

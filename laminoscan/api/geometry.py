@@ -81,7 +81,8 @@ class Geometry:
     @property
     def shape(self) -> tuple[int, int, int]:
         """(views, rows, columns): the shape that projections must have."""
-        return len(self._views), *self._views.detector_shape
+        rows, columns = self._views.detector_shape
+        return len(self._views), rows, columns
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Geometry) and self._views == other._views

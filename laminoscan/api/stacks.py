@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from laminoscan.errors import InputError
+from laminoscan.ground.arrays import Float32s
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.scan import Scan
 from laminoscan.scan.air import air_level
@@ -21,9 +22,18 @@ from laminoscan.scan.settings import ScanSettings
 from laminoscan.scan.shaping import as_used, kept_views
 
 _NAME = Path("projections")
-_KEYS_OF_FILES = ("view_files", "closing_view", "min_flats", "min_darks", "raw_type", "raw_byte_order")
+_KEYS_OF_FILES = (
+    "view_files",
+    "closing_view",
+    "min_flats",
+    "min_darks",
+    "raw_type",
+    "raw_byte_order",
+    "raw_header_bytes",
+)
 _SAMPLED_VIEWS = 12
 _LARGEST_INTEGRAL = 30
+_FAINTEST_SHARE = 1e-3  # of the beam, in the brightest parts of all views
 _NEAR = 0.1
 _COUNTS = 'For counts, give flats too, or scan={"values": "intensity"} if the views show air beside the part.'
 
@@ -47,6 +57,8 @@ def stack_of(images: Any, name: str) -> Stack:
         raise
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{name} cannot be read as an array ({error}). {layout}") from None
+    if not shape and name == "flats":
+        raise InputError('flats is one number. Give images, or the level as scan={"open_beam_level": ...}.')
     if len(shape) == 2 and name != _NAME.name:
         images, shape = [images], (1, *shape)
     if len(shape) != 3 or 0 in shape or dtype.kind not in "uif":
@@ -55,7 +67,7 @@ def stack_of(images: Any, name: str) -> Stack:
     def read(index: int, lines: slice) -> Pixels:
         image = images[index][lines]
         if isinstance(image, np.ma.MaskedArray):
-            return image.astype(np.float32).filled(np.nan)
+            return np.ma.filled(image.astype(np.float32), np.nan)
         return np.array(image, dtype.newbyteorder("="), order="C")  # a copy, so nothing can change the caller's
 
     return Stack(shape[1:], dtype, shape[0], read)
@@ -86,7 +98,7 @@ def open_stacks(loaded: LoadedRecipe, stacks: Mapping[str, Stack]) -> Corrected:
 
 
 def _check_keys(settings: ScanSettings) -> None:
-    for key in (*_KEYS_OF_FILES, "raw_header_bytes"):
+    for key in _KEYS_OF_FILES:
         if key in settings.model_fields_set:
             raise InputError(f"{key} in [scan] is about files, and means nothing for arrays. Remove it.")
     if any(isinstance(entry, str) for entry in settings.skip):
@@ -120,23 +132,24 @@ def _check_shapes(stacks: Mapping[str, Stack], views: int, detector_shape: tuple
 def _kind_of_values(stacks: Mapping[str, Stack], settings: ScanSettings) -> str:
     """Line integrals, unless something says otherwise. What does not look like them is refused, never guessed at."""
     counts = len(stacks) > 1 or settings.open_beam_level is not None
+    if counts and settings.values not in ("auto", "intensity"):
+        raise InputError(
+            f'Flats, darks and open_beam_level are for counts, but values in [scan] is "{settings.values}". '
+            "Remove one or the other."
+        )
     if settings.values != "auto":
-        if counts and settings.values != "intensity":
-            raise InputError(
-                f'Flats, darks and open_beam_level are for counts, but values in [scan] is "{settings.values}". '
-                "Remove one or the other."
-            )
         return settings.values
-    if counts:
-        return "intensity"
     projections = stacks[_NAME.name]
-    sample = np.unique(np.linspace(0, projections.count - 1, _SAMPLED_VIEWS).round().astype(int)).tolist()
-    whole = slice(0, projections.shape[0])
-    with np.errstate(over="ignore"):
-        levels = [block_levels(projections.read(index, whole).astype(np.float32)) for index in sample]
-    if not (measured := np.extract(np.isfinite(levels), levels)).size:
-        raise InputError("projections holds next to nothing but NaN or infinity. Check how it was computed.")
+    levels, measured = _levels(projections, _NAME.name)
     low, high = np.quantile(measured, (0.02, 0.98))
+    if counts:
+        beam = _levels(stacks["flats"], "flats")[1].max() if "flats" in stacks else settings.open_beam_level or 0
+        if high < min(_LARGEST_INTEGRAL, _FAINTEST_SHARE * beam):
+            raise InputError(
+                f"projections reads up to {high:.3g}, and the open beam {beam:.5g}. If the projections are line "
+                "integrals already, leave out flats, darks and open_beam_level."
+            )
+        return "intensity"
     if (projections.dtype and projections.dtype.kind != "f") or high > _LARGEST_INTEGRAL:
         raise InputError(
             f"projections holds {projections.dtype} up to {measured.max():.5g}, which cannot be line integrals: "
@@ -150,3 +163,13 @@ def _kind_of_values(stacks: Mapping[str, Stack], settings: ScanSettings) -> str:
             'Set scan={"values": "transmission"}, or "attenuation" if they are line integrals after all.'
         )
     return "attenuation"
+
+
+def _levels(stack: Stack, name: str) -> tuple[list[Float32s], Float32s]:
+    """Of the blocks in a few images, and those of them that are finite."""
+    sample = np.unique(np.linspace(0, stack.count - 1, _SAMPLED_VIEWS).round().astype(int)).tolist()
+    with np.errstate(over="ignore"):
+        levels = [block_levels(stack.read(index, slice(0, stack.shape[0])).astype(np.float32)) for index in sample]
+    if not (finite := np.extract(np.isfinite(levels), levels)).size:
+        raise InputError(f"{name} holds next to nothing but NaN or infinity. Check how it was computed.")
+    return levels, finite

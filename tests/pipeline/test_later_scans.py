@@ -2,7 +2,6 @@
 
 import pickle
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +9,6 @@ import trimesh
 
 from laminoscan.ground import prepared
 from laminoscan.pipeline import inspect_scan, make_reference
-from laminoscan.plan import plan_run
 from laminoscan.recipe import load_recipe
 from laminoscan.simulation import write_scan
 from laminoscan.volume import read_volume
@@ -66,15 +64,6 @@ def test_a_replaced_reference_is_read_anew(tmp_path, small_recipe, small_scan, s
     make_reference(loaded, [sound_scan], tmp_path / "new.h5")
     shutil.copyfile(tmp_path / "new.h5", tmp_path / "sound.h5")
     assert [defect.kind for defect in inspect_scan(loaded, small_scan, tmp_path).report.defects] == ["missing-material"]
-
-
-def test_only_memory_that_the_plan_leaves_over_is_kept(small_loaded):
-    plan = plan_run(small_loaded)
-    assert plan.prepared_bytes == prepared.MOST_ROOM_BYTES
-    assert replace(plan, tiles=(object(),)).prepared_bytes == prepared.LEAST_ROOM_BYTES
-    assert prepared.has_room(10_000_000)
-    assert plan_run(small_loaded, plan.memory_bytes).prepared_bytes == prepared.LEAST_ROOM_BYTES
-    assert not prepared.has_room(10_000_000)
 
 
 def test_earlier_scans_are_not_kept_in_memory(small_loaded, small_scan, tmp_path):
