@@ -6,6 +6,7 @@ or CPU. And a damaged file, a full disk or the lack of any writable folder stops
 """
 
 import hashlib
+import inspect
 import pickle
 import sys
 from collections.abc import Iterator
@@ -106,8 +107,8 @@ def _frozen(value: Any, seen: set[Any]) -> Iterator[bytes]:
         yield value.tobytes()
     elif isinstance(value, int | float | str | np.generic):
         yield repr(value).encode()
-    elif (module := getattr(value, "__module__", None) or "").startswith("laminoscan."):  # an intrinsic or a class
-        yield _source(sys.modules[module].__file__)
+    elif (module := inspect.getmodule(value)) and module.__name__.startswith("laminoscan."):
+        yield _source(module.__file__)  # of an intrinsic, a class or a module
 
 
 def _names(code: CodeType) -> Iterator[str]:

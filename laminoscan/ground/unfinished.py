@@ -7,7 +7,8 @@ import shutil
 import socket
 import time
 import zlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -19,6 +20,18 @@ _ABANDONED_S = 24 * 3600
 
 def hidden_name() -> str:
     return f"{_PREFIX}{_machine()}-{os.getpid()}-{secrets.token_hex(4)}"
+
+
+@contextmanager
+def scratch_folder(parent: Path) -> Iterator[Path]:
+    """A hidden folder that goes again, with whatever a killed worker left in it."""
+    sweep(parent)
+    folder = parent / hidden_name()
+    folder.mkdir()  # not mkdtemp, whose 0700 would lock out workers of another account
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def sweep(folder: Path) -> None:

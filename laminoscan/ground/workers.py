@@ -1,15 +1,12 @@
 """Other processes to hand work to. What is handed over is small: settings and paths, never a volume."""
 
-import shutil
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from contextlib import contextmanager
 from itertools import islice
-from pathlib import Path
 from typing import Protocol, TypeVar
 
 from laminoscan.errors import InputError
-from laminoscan.ground.unfinished import hidden_name, sweep
+from laminoscan.ground.unfinished import scratch_folder as scratch_folder
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -35,18 +32,6 @@ class Workers(Protocol):
 
         A relative path means what it does here. Cancelling the future interrupts the work, and waits a moment for that.
         """
-
-
-@contextmanager
-def scratch_folder(parent: Path) -> Iterator[Path]:
-    """A hidden folder that goes again, with whatever a killed worker left in it."""
-    sweep(parent)
-    folder = parent / hidden_name()
-    folder.mkdir()  # not mkdtemp, whose 0700 would lock out workers of another account
-    try:
-        yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 def spread(

@@ -28,7 +28,6 @@ class ModelFit:
     attenuation_per_mm: float  # of the straightened views
     curve: Curve
     misfit_mm: float  # median difference between the measured and the model's lengths, over rays through the model
-    matching_share: float  # of those rays, the ones that read as a sound part would
     notes: tuple[str, ...]
 
 
@@ -74,7 +73,6 @@ def register_model(
         attenuation_per_mm=curve.attenuation_per_mm,
         curve=curve,
         misfit_mm=match.misfit_mm,
-        matching_share=match.matching,
         notes=(_pose_note(placing), _fit_note(placing, match), _curve_note(curve, single_material, lengths.max())),
     )
 

@@ -33,7 +33,7 @@ def find_files(path: Path, expected: Expected, header: Header) -> Files:
     own_references = bool(views) and len(views) == 1 and {"flat", "dark"} & {*header(views[0]).roles}
     references = {} if own_references else _references(places, views)
     used = {*views, *references}
-    used |= {folder for file in used for folder in file.parents}
+    used |= {folder for parent in {file.parent for file in used} for folder in (parent, *parent.parents)}
     everything = [entry for place in places for entry in natural(place.images + place.others) + place.folders]
     return Files(views, references, [entry for entry in everything if entry not in used])
 

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from laminoscan.errors import InputError
 from laminoscan.ground.words import counted as counted
-from laminoscan.scan.containers.choice import container_of, open_stack
+from laminoscan.scan.containers.choice import CONTAINERS, container_of, open_stack
 from laminoscan.scan.containers.dicom import open_dicom
+from laminoscan.scan.containers.hdf5 import open_hdf5
 from laminoscan.scan.containers.stack import Expected, Role, Stack, check_count
 from laminoscan.scan.finding import Header, find_files
 from laminoscan.scan.order import Gap, in_order
@@ -30,7 +31,9 @@ class Listing:
     def used(self) -> tuple[Path, ...]:
         """The files, each once."""
         files = dict.fromkeys(self.places[image][0] for image in self.views + self.flats + self.darks)
-        return (*files, *dict.fromkeys(other for file in files for other in self.header(file).linked))
+        # No other file is opened: that would double the time, and a skipped view may be damaged.
+        linking = (file for file in files if CONTAINERS.get(file.suffix.lower()) is open_hdf5)
+        return (*files, *dict.fromkeys(other for file in linking for other in self.header(file).linked))
 
 
 def list_scan(path: Path, expected: Expected) -> Listing:

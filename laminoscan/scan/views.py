@@ -37,13 +37,13 @@ class Scan:
         self.view_names = tuple(view.name for view in listing.views)
         self.kept = tuple(kept)  # each view's index in the whole geometry
         self.notes = (*notes, *flat_field.notes)
-        self._views, self._reader, self.flat_field = listing.views, reader, flat_field
-        self._flat_field = flat_field
+        self.images, self.reader, self.flat_field = listing.views, reader, flat_field
+        self._views, self._reader, self._flat_field = self.images, self.reader, self.flat_field
         self._binning = reader.settings.bin
         self._thickest: dict[int, float] = {}
 
     def __len__(self) -> int:
-        return len(self._views)
+        return len(self.images)
 
     def __iter__(self) -> Iterator[Float32s]:
         return (self[index] for index in range(len(self)))
@@ -51,8 +51,8 @@ class Scan:
     def __getitem__(self, index: int) -> Float32s:
         """C-contiguous (rows, columns) line integrals; NaN where a pixel measured nothing."""
         index = range(len(self))[index]
-        path = self._views[index]
-        pixels = self._reader.read(path)
+        path = self.images[index]
+        pixels = self.reader.read(path)
         integrals = self.flat_field.line_integrals(pixels)
         levels = _measured_levels(integrals)
         if levels.size == 0 or self._is_uniform(pixels) or self._is_unlit(index, pixels, float(levels.min())):
@@ -76,7 +76,7 @@ class Scan:
     def region(self, index: int, rows: slice, columns: slice) -> Float32s:
         """`scan[index][rows, columns]`, for slices with a start and a stop, without the checks of a whole view."""
         down, across = (slice(span.start * self._binning, span.stop * self._binning) for span in (rows, columns))
-        pixels = self._reader.read_region(self._views[index], down, across)
+        pixels = self.reader.read_region(self.images[index], down, across)
         return binned(self.flat_field.region(down, across).line_integrals(pixels), self._binning)
 
     def _is_uniform(self, pixels: Pixels) -> bool:
@@ -89,7 +89,7 @@ class Scan:
     def _unfilled_rows(self, pixels: Pixels) -> int:
         """Stored lines of nothing but zeros, as a frame has that was only partly transferred."""
         beam, dark = self.flat_field.beam, self.flat_field.dark
-        if self._reader.transpose:
+        if self.reader.transpose:
             pixels, beam, dark = pixels.T, beam.T, dark.T
         empty = ~pixels.any(axis=1)
         # Only a pixel with a dark level cannot truly read 0; any other may lie behind something thick.
@@ -108,7 +108,7 @@ class Scan:
 
     def _thickest_level(self, index: int) -> float:
         if index not in self._thickest:
-            levels = _measured_levels(self.flat_field.line_integrals(self._reader.read(self._views[index])))
+            levels = _measured_levels(self.flat_field.line_integrals(self.reader.read(self.images[index])))
             self._thickest[index] = float(levels.max()) if levels.size else math.inf
         # A view of air alone, before the part enters, says nothing of the part.
         return self._thickest[index] if self._thickest[index] > 0.02 else math.inf

@@ -8,6 +8,7 @@ from threading import Barrier
 import pytest
 
 from laminoscan.errors import Cancelled, InputError
+from laminoscan.ground import atomic
 from laminoscan.ground.atomic import new_file, new_folder
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions and limits")
@@ -175,3 +176,21 @@ def test_permissions_are_the_ordinary_ones(tmp_path):
     (tmp_path / "plain.txt").touch()
     assert write_folder(tmp_path).parent.stat().st_mode == (tmp_path / "plain").stat().st_mode
     assert write_file(tmp_path).stat().st_mode == (tmp_path / "plain.txt").stat().st_mode
+
+
+def test_text_is_replaced_once_a_reader_lets_go(tmp_path, monkeypatch):
+    atomic.replace_text(path := tmp_path / "state" / "a.json", "old")
+    real, refusals = type(path).replace, [PermissionError(errno.EACCES, "held")] * 4
+
+    def replace(source, target):
+        if refusals:
+            raise refusals.pop()
+        return real(source, target)
+
+    monkeypatch.setattr(type(path), "replace", replace)
+    monkeypatch.setattr(atomic, "_RETRY_PAUSES_S", (0, 0))
+    with pytest.raises(InputError, match="cannot write there"):
+        atomic.replace_text(path, "lost")
+    assert path.read_bytes() == b"old"
+    atomic.replace_text(path, "Tür\n")
+    assert [each.read_bytes() for each in path.parent.iterdir()] == ["Tür\n".encode()]

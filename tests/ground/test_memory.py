@@ -1,7 +1,7 @@
 import pytest
 
 from laminoscan.errors import InputError
-from laminoscan.ground.memory import cgroup_room, memory_budget, parse_bytes
+from laminoscan.ground.memory import bytes_text, cgroup_room, memory_budget, parse_bytes
 
 
 @pytest.mark.parametrize(("text", "count"), [("8GB", 8e9), (" 1.5 g", 1.5e9), ("512MiB", 2**29), ("700", 700)])
@@ -36,3 +36,8 @@ def test_a_parent_groups_limit_counts_and_its_page_cache_is_room(tmp_path, line,
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text, encoding="ascii")
     assert list(cgroup_room(tmp_path)) == [650]
+
+
+def test_amounts_as_text():
+    texts = [bytes_text(count) for count in (0, 1, 512e6, 999.9e6, 1500e9)]
+    assert texts == ["0 MB", "1 MB", "512 MB", "1.0 GB", "1,500.0 GB"]

@@ -10,9 +10,10 @@ import tifffile
 
 from laminoscan.errors import InputError
 from laminoscan.scan import open_scan
+from laminoscan.scan.folder import list_scan
 from laminoscan.scan.order import in_order
 from laminoscan.scan.settings import ScanSettings
-from laminoscan.scan.shaping import as_used
+from laminoscan.scan.shaping import as_used, expected_of
 from laminoscan.simulation import Box, write_scan
 from laminoscan.workspace.scans import scans_in
 
@@ -200,6 +201,11 @@ def test_normalised_and_logarithmic_views(tmp_path, small_scan, small_loaded, va
         with pytest.raises(InputError, match="normalised or logarithmic"):
             opened(path)
     np.testing.assert_allclose(list(opened(path, values="auto" if air else values)), integrals, atol=1e-5)
+
+
+def test_a_scans_files_are_named_though_a_view_is_damaged(scan_copy):
+    (damaged := scan_copy / "view_0002.tif").write_bytes(b"")
+    assert damaged in list_scan(scan_copy, expected_of(ScanSettings(skip=(3,)), 24, SHAPE)).used
 
 
 def test_a_scan_is_listed_once(scan_copy):
