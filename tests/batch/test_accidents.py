@@ -8,31 +8,16 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import psutil
 import pytest
 
 from laminoscan.audit.verify import verify_result
+from laminoscan.ground.threads import thread_count
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 
-# Sends itself a signal at the first audit event that names a path with the given ending.
-STRUCK = """
-import os, sys
-from laminoscan.cli import main
-
-number, wanted, ending = sys.argv[1:4]
-del sys.argv[1:4]
-
-def strike(event, arguments):
-    global wanted
-    if event == wanted and any(str(each).endswith(ending) for each in arguments):
-        wanted = None
-        os.kill(os.getpid(), int(number))
-
-sys.addaudithook(strike)
-main()
-"""
 VERDICTS = {"a": "reject", "b": "accept", "c": "reject"}
 
 
@@ -48,15 +33,37 @@ def start(*arguments, through=(sys.executable, "-m", "laminoscan")):
 
 
 def finish(process):
-    """The exit status, each scan's line by its name, and standard error."""
     out, errors = process.communicate(timeout=300)
+    return ended(process.returncode, out, errors)
+
+
+def ended(status, out, errors):
+    """The exit status, each scan's line by its name, and standard error."""
     assert "Traceback" not in errors
     events = [json.loads(each) for each in out.splitlines()]
-    return process.returncode, {each["name"]: each for each in events if each["event"] == "scan"}, errors
+    return status, {each["name"]: each for each in events if each["event"] == "scan"}, errors
 
 
-def struck(number, event, ending, arguments):
-    return finish(start(str(number), event, ending, *arguments, through=(sys.executable, "-c", STRUCK)))
+@pytest.fixture(scope="module")
+def forked(tmp_path_factory, small_recipe, small_scan):
+    """Runs commands side by side, each in a process of its own. `strike` is a signal, an audit event and an ending."""
+    folder = tmp_path_factory.mktemp("forked")
+    first = [sys.executable, Path(__file__).with_name("forking.py"), "run", small_recipe, small_scan, "--out", folder]
+    environment = os.environ | {"LAMINOSCAN_STATE": str(folder / "state"), "PYTHONSAFEPATH": "1"}
+
+    def run(*commands, strike=()):
+        outputs = [tmp_path_factory.mktemp("fork") / "std" for _ in commands]
+        orders = [
+            (words, str(output), dict(os.environ), strike) for words, output in zip(commands, outputs, strict=True)
+        ]
+        print(json.dumps(orders), file=parent.stdin, flush=True)
+        return [
+            ended(status, *(output.with_suffix(ending).read_text(encoding="utf-8") for ending in (".out", ".err")))
+            for status, output in zip(json.loads(parent.stdout.readline()), outputs, strict=True)
+        ]
+
+    with subprocess.Popen(first, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, env=environment) as parent:
+        yield run
 
 
 def results(out):
@@ -76,7 +83,7 @@ def summary(out):
         return {row["name"]: row["status"] for row in csv.DictReader(file)}
 
 
-def test_killed_at_any_stage_and_resumed_each_scan_has_one_whole_result(line):
+def test_killed_at_any_stage_and_resumed_each_scan_has_one_whole_result(line, forked):
     arguments, out = line
     stages = [
         ("open", "report.json", ""),  # the volume is written
@@ -86,10 +93,10 @@ def test_killed_at_any_stage_and_resumed_each_scan_has_one_whole_result(line):
         ("os.link", "summary.csv", "abc"),
     ]
     for event, ending, done in stages:
-        assert struck(signal.SIGKILL, event, ending, [*arguments, "--resume"])[0] == -signal.SIGKILL
+        assert forked([*arguments, "--resume"], strike=(signal.SIGKILL, event, ending))[0][0] == -signal.SIGKILL
         assert results(out) == {name: VERDICTS[name] for name in done}
         assert len(hidden(out)) <= 1
-    status, lines, _ = finish(start(*arguments, "--resume"))
+    [(status, lines, _)] = forked([*arguments, "--resume"])
     assert status == 3
     assert all(each["resumed"] for each in lines.values())
     assert results(out) == summary(out) == VERDICTS
@@ -97,17 +104,17 @@ def test_killed_at_any_stage_and_resumed_each_scan_has_one_whole_result(line):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_stopped_batch_keeps_what_is_done_and_lists_what_is_not(line, number):
+def test_a_stopped_batch_keeps_what_is_done_and_lists_what_is_not(line, forked, number):
     arguments, out = line
-    assert struck(number, "os.rename", f"{os.sep}b", arguments)[0] == 130
+    assert forked(arguments, strike=(number, "os.rename", f"{os.sep}b"))[0][0] == 130
     assert results(out) == {"a": "reject"}
     assert summary(out) == {"a": "reject", "b": "stopped", "c": "stopped"}
     assert hidden(out) == []
 
 
-def test_two_runs_into_one_folder_share_one_result_a_scan(line):
+def test_two_runs_into_one_folder_share_one_result_a_scan(line, forked):
     arguments, out = line
-    (first, ours, _), (second, theirs, _) = map(finish, [start(*arguments, "--resume") for _ in range(2)])
+    (first, ours, _), (second, theirs, _) = forked([*arguments, "--resume"], [*arguments, "--resume"])
     assert first == second == 3
     assert results(out) == VERDICTS
     for name in VERDICTS:
@@ -149,11 +156,13 @@ def test_a_read_only_folder_is_named_before_any_work(line, tmp_path):
     assert errors == f"Error: {out}: cannot write there: Read-only file system. Choose a place that you may write to.\n"
 
 
-def test_a_worker_killed_in_the_middle_of_a_scan_loses_nothing(line, tmp_path, small_loaded, small_scan):
+def test_a_worker_killed_in_the_middle_of_a_scan_loses_nothing(line, tmp_path, monkeypatch, small_loaded, small_scan):
     from laminoscan.pipeline import inspect_scan
     from laminoscan.volume import read_volume
 
     pytest.importorskip("distributed")
+    # Each worker then has as many threads as this process, and so adds in the same order.
+    monkeypatch.setenv("LAMINOSCAN_THREADS", str(2 * thread_count()))
     arguments, out = line
     process, deadline = start(*arguments, "--workers", "2"), time.monotonic() + 200
     while not (begun := list(out.glob(".laminoscan-partial-*/volume.h5"))):

@@ -159,9 +159,10 @@ def guard(event, arguments):
 sys.addaudithook(guard)
 """
 CALLER = """
-import pathlib, sys
+import pathlib, signal, sys
 from laminoscan.batch.cluster import cluster
 from tests.batch.errands import write_for_ever
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell starts background jobs with it ignored
 try:
     with cluster(1, None) as workers:
         workers.submit(write_for_ever, pathlib.Path(sys.argv[1])).result()
