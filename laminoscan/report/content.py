@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
+from laminoscan.ground.words import counted
 from laminoscan.inspection.findings import defect_noun
 from laminoscan.inspection.settings import Rule, Zone
 from laminoscan.report import tables
@@ -117,7 +118,7 @@ class _Author:
     def headlines(self) -> Iterator[tuple[str, str, str]]:
         report, unit = self.report, self.unit
         kinds = Counter(defect.kind for defect in report.defects)
-        counts = ", ".join(f"{count} {defect_noun(kind)}{'s' * (count > 1)}" for kind, count in kinds.items())
+        counts = ", ".join(counted(count, defect_noun(kind)) for kind, count in kinds.items())
         if ignored := sum(defect.ignored for defect in report.defects):
             counts += f"; {ignored} ignored"
         yield "Defects found", str(len(report.defects)), counts or "in what was inspected"

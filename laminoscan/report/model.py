@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from laminoscan.volume import Grid
 
 FORMAT = 1
+_EARLIEST_S = 2 * 86_400  # Windows gives no local time within a day of 1970
 
 
 class ScanRecord(Finding):
@@ -198,7 +199,8 @@ def _scan_record(name: str, path: Path, files: Sequence[Path], notes: Sequence[s
 def _checksum_and_time(path: Path) -> tuple[str, int]:
     try:
         with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest(), max(int(os.fstat(file.fileno()).st_mtime), 0)
+            written_s = max(int(os.fstat(file.fileno()).st_mtime), _EARLIEST_S)
+            return hashlib.file_digest(file, "sha256").hexdigest(), written_s
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Leave a scan in place while it runs.") from None
 

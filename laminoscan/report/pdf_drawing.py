@@ -15,6 +15,7 @@ from laminoscan.report.drawings import OUTSIDE, Drawing, Label, Shape
 from laminoscan.report.lettering import BOLD, PLAIN, runs
 
 _GAP = 18.0
+_SLACK = _GAP / 2  # for a label that is a little wider than its drawing
 _MAP_SCALE, _ROW_SCALE = 0.58, 0.52  # points to a unit; four defects' slices fill a page
 
 
@@ -43,6 +44,9 @@ class DrawingRow(Flowable):
         canvas.scale(self._scale, self._scale)
         for drawing in self._drawings:
             canvas.saveState()
+            outline = canvas.beginPath()
+            outline.rect(-_SLACK, _SLACK, drawing.box[2] + 2 * _SLACK, -drawing.box[3] - 2 * _SLACK)
+            canvas.clipPath(outline, stroke=0)  # a large defect's marker would cross the page
             canvas.translate(-drawing.box[0], drawing.box[1])
             _picture(canvas, drawing)
             for item in drawing.items:

@@ -91,7 +91,9 @@ def part_map(volume: Volume | StoredVolume) -> Picture:
     frame = Frame(X, Y, grid.low_mm[X], grid.high_mm[Y], scale, size_mm[X] * scale, size_mm[Y] * scale)
     with np.errstate(invalid="ignore", over="ignore"):
         mean = _mean_through_depth(volume)
-    low, middle, high = map(float, np.percentile(mean, [0.02, 50, 99.98]))
+    low, middle = map(float, np.percentile(mean, [0.02, 50]))
+    # What lies outside the volume piles up in its rim, and would outshine the part.
+    high = float(np.percentile(mean[tuple(slice(side // 16, side - side // 16) for side in mean.shape)], 99.98))
     # A floor under the window keeps a sound part's noise from being stretched until it looks like damage.
     reach = 0.2 * abs(middle)
     window = min(low, middle - reach), max(high, middle + reach)
@@ -101,8 +103,10 @@ def part_map(volume: Volume | StoredVolume) -> Picture:
 def defect_slices(report: Report, volume: Volume | StoredVolume, defect: Defect) -> list[Picture]:
     """The x-y, x-z and y-z slices through a defect's centre, at one scale and in one window."""
     grid = volume.grid
-    side_mm = max(3.5 * defect.diameter_mm, 1.5 * max(defect.extent_mm), _SLICE_LEAST_VOXELS * max(grid.voxel_mm))
     centre_mm, counts = np.array(defect.centre_mm), np.array(grid.shape[::-1])
+    whole_mm = 2 * float(np.max([centre_mm - grid.low_mm, grid.high_mm - centre_mm]))
+    wanted_mm = max(3.5 * defect.diameter_mm, 1.5 * max(defect.extent_mm))
+    side_mm = max(min(wanted_mm, whole_mm), _SLICE_LEAST_VOXELS * max(grid.voxel_mm))
     # Voxel indices, in the order (x, y, z).
     first, middle, last = (
         np.clip(np.rint(grid.index(centre_mm + shift_mm)[::-1]), 0, counts - 1).astype(int)

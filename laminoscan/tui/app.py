@@ -1,9 +1,10 @@
 """The app: five tabs, help, the command palette, and quitting safely."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from functools import partial
 from importlib import import_module
 from pathlib import Path
-from typing import Any, ClassVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 from textual import work
 from textual.app import App, ComposeResult, SystemCommand
@@ -13,11 +14,14 @@ from textual.screen import ModalScreen, Screen
 from textual.widgets import ContentSwitcher, Footer, Label, Tab, Tabs
 
 from laminoscan.ground.state import preference, remember
-from laminoscan.tui.guidance import Help, commands
+from laminoscan.tui.guidance import WAYS, Help, commands
 from laminoscan.tui.pages import Page, Place
 from laminoscan.tui.themes import DARK, LIGHT
 from laminoscan.tui.watch.strip import WatchStrip
 from laminoscan.tui.widgets.dialogs import Choose
+
+if TYPE_CHECKING:
+    from laminoscan.tui.recipes.page import RecipesPage
 
 # Each is `laminoscan.tui.<name>.page.<Name>Page`, imported when first opened so that the app starts at once.
 PAGES = ("home", "recipes", "geometries", "runs", "results")
@@ -29,7 +33,7 @@ class _Main(Screen[None]):
             Binding(f"{number},f{number + 1}", f"app.open_page('{name}')", f"Go to {name.title()}", show=False)
             for number, name in enumerate(PAGES, 1)
         ),
-        Binding("f9", "watchers", "Watch", show=False, tooltip="What waits, and what stalled or failed"),
+        Binding("f9", "watchers", "Watchers", show=False, tooltip="What waits, and what stalled or failed"),
     ]
     AUTO_FOCUS = ""
 
@@ -78,7 +82,14 @@ class LaminoscanApp(App[None]):
         return self._main
 
     def get_system_commands(self, screen: Screen[Any]) -> Iterator[SystemCommand]:
-        return commands(screen)
+        yield from commands(screen)
+        if screen is self._main:
+            for name, (page, way) in WAYS.items():
+                yield SystemCommand(f"laminoscan {name}", f"{page.title()}: {way}", partial(self._lead_to, page, way))
+
+    async def _lead_to(self, page: str, way: str) -> None:
+        await self.open_page(page)
+        self.notify(way)
 
     def page(self, name: str) -> Page | None:
         """A page, if it was ever opened."""
@@ -95,6 +106,14 @@ class LaminoscanApp(App[None]):
             tabs.active = name
         self._pages[name].enter()
         return self._pages[name]
+
+    def edit_recipe(self, path: Path, changes: Mapping[str, Any]) -> None:
+        """Open its form, with `changes` by dotted key typed in but unsaved."""
+
+        async def edit() -> None:
+            cast("RecipesPage", await self.open_page("recipes")).edit(path, changes)
+
+        self.run_worker(edit())
 
     def show_activity(self, text: str) -> None:
         """A few words beside the tabs, such as how far the queue is."""

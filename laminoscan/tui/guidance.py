@@ -12,6 +12,33 @@ from textual.containers import VerticalScroll
 from textual.screen import ModalScreen, Screen
 from textual.widgets import Label, Markdown, Static
 
+# By the name of each command that the UI offers: its tab, and what to do there.
+WAYS = {
+    "demo": ("runs", "Press d."),
+    "new": ("recipes", "Press n."),
+    "check": ("runs", "Press t on a scan."),
+    "calibrate": ("runs", "Press k on a scan."),
+    "reference": ("runs", "Tick the scans of sound parts, and press m."),
+    "run": ("runs", "Tick scans, and press enter."),
+    "watchers": ("home", "Press F9."),
+    "recipes": ("recipes", "Press / to search."),
+    "geometries": ("geometries", "Press enter to edit one."),
+    "delete": ("recipes", "Press d on a recipe, or on a geometry."),
+    "views": ("runs", "Press v on a scan."),
+    "preview": ("runs", "Press p on a scan."),
+    "results": ("results", "Press / to search."),
+    "show": ("results", "Press enter on a result."),
+    "summary": ("results", "Press m."),
+    "compare": ("runs", "Press w on a scan."),
+    "simulate": ("runs", "Press i."),
+    "decide": ("results", "Open a result, and press c to confirm a defect or d to dismiss it."),
+    "sign": ("results", "Press s on a result."),
+    "export": ("results", "Press x on a result."),
+    "verify": ("results", "Press y on a result."),
+    "revisions": ("recipes", "Press h on a recipe."),
+    "pod": ("runs", "Press q for a POD study."),
+}
+
 
 def _own_bindings(screen: Screen[Any]) -> list[ActiveBinding]:
     """Ours, once each; Textual's own scrolling and editing keys would bury them."""

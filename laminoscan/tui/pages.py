@@ -1,14 +1,20 @@
 """What the app asks of its pages and screens."""
 
+import asyncio
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar, cast
+from typing import TYPE_CHECKING, ClassVar, TypeVar, cast
 
 from textual.containers import Container
 from textual.dom import DOMNode
 from textual.screen import Screen
 
+from laminoscan.errors import InputError
+
 if TYPE_CHECKING:
     from laminoscan.tui.app import LaminoscanApp
+
+Value = TypeVar("Value")
 
 
 class Place(DOMNode):
@@ -30,7 +36,15 @@ class Place(DOMNode):
         return []
 
     def report_problem(self, error: Exception | str) -> None:
-        self.notify(str(error), severity="error", timeout=12, markup=False)  # type: ignore[attr-defined]
+        self.app.notify(str(error), severity="error", timeout=12, markup=False)
+
+    async def attempt(self, work: Callable[[], Value]) -> Value | None:
+        """Do work on files in a thread. If it fails, say why and give None."""
+        try:
+            return await asyncio.to_thread(work)
+        except (InputError, OSError) as error:
+            self.report_problem(error)
+            return None
 
 
 class Page(Place, Container):

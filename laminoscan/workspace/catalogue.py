@@ -16,22 +16,11 @@ from laminoscan.recipe import LoadedRecipe, load_recipe
 from laminoscan.recipe.copying import copy_recipe
 from laminoscan.recipe.finding import is_shipped
 from laminoscan.recipe.history import Revision, history_folder, is_locked
-from laminoscan.recipe.revisions import current, locked_by, recipes_near, record, users_of
-
-__all__ = [
-    "Entry",
-    "copy_into",
-    "geometries_in",
-    "geometry_files",
-    "locked_by",
-    "recipe_entry",
-    "recipes_in",
-    "record_users",
-]
+from laminoscan.recipe.revisions import current, recipes_near, record, users_of
+from laminoscan.workspace.paths import can_name_a_file
 
 _MAX_STEM = 48
 _ENDINGS = (".toml", ".toml.revisions", "-geometry.toml", "-vectors.txt", "-vectors.npy")
-_WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d")
 _GEOMETRY_MARK = re.compile(r"^\s*(\[\s*detector\s*\]|detector\s*[.=])", re.MULTILINE)
 _RECIPE_MARK = re.compile(r"^\s*(geometry\s*=|\[\s*volume\s*\]|\[\[\s*rule\s*\]\])", re.MULTILINE)
 
@@ -71,7 +60,7 @@ def geometry_files(folder: Path) -> list[Path]:
 def copy_into(folder: Path, source: Path, title: str) -> Path:
     """A new recipe called `title`, in files named after it, as revision 1."""
     stem = re.sub(r"\W+", "-", title.lower())[:_MAX_STEM].strip("-") or "recipe"
-    if _WINDOWS_DEVICE.fullmatch(stem):
+    if not can_name_a_file(stem):
         stem += "-recipe"
     # Unlike Path's methods, this never raises, whatever the permissions.
     taken = os.path.lexists

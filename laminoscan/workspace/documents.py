@@ -1,16 +1,18 @@
 """A TOML file under edit."""
 
 import os
-import secrets
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from laminoscan.errors import InputError
+from laminoscan.ground.atomic import patiently
 from laminoscan.ground.textfile import read_bytes, read_text
 from laminoscan.ground.tomlfile import parse_table
+from laminoscan.ground.unfinished import hidden_name
 from laminoscan.workspace.rewriting import rewritten
 
 _WHAT = "settings file"
@@ -89,7 +91,7 @@ def _write_readable(path: Path, text: str, encoded: Iterable[bytes]) -> bytes | 
 def _replace(path: Path, text: str, encoded: Iterable[bytes]) -> bytes:
     """Whole or not at all; a link stays a link, and the permissions stay."""
     target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".laminoscan-partial-{secrets.token_hex(6)}")
+    temporary = target.with_name(hidden_name())
     try:
         if target.exists() and not os.access(target, os.W_OK):
             raise InputError(f"{path}: is write-protected. Lift the protection, or work on a copy.")
@@ -97,7 +99,7 @@ def _replace(path: Path, text: str, encoded: Iterable[bytes]) -> bytes:
             raise InputError(f"{path}: cannot be saved: a text is too long, or holds a broken letter. Type it anew.")
         with suppress(OSError):
             shutil.copymode(target, temporary)
-        temporary.replace(target)
+        patiently(partial(temporary.replace, target))
         return data
     except OSError as error:
         raise InputError(f"{path}: cannot be saved ({error.strerror}). Check the disk and your permissions.") from None

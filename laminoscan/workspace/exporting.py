@@ -21,24 +21,20 @@ class Form:
 
 
 FORMS = {
-    "html": Form("HTML", "The report as a web page, with the PDF beside it.", "report", (".html", ".htm")),
-    "pdf": Form("PDF", "Only the report in pages, to print and sign.", "report", (".pdf",)),
+    "pdf": Form("PDF", "The report in pages, to print and file.", "report", (".pdf",)),
+    "html": Form("HTML", "The report as a web page.", "report", (".html", ".htm")),
     "tiff": Form("TIFF", "The volume as one stack of slices.", "volume", (".tif", ".tiff")),
     "diconde": Form("DICONDE", "The volume and its indications, in a new folder.", "diconde", ()),
 }
 
 
-def form_of(place: Path) -> str:
-    """The form that a new file's name asks for, or else a web page."""
+def form_of(place: Path, otherwise: str = "html") -> str:
+    """The form that a new file's name asks for."""
     asked = (name for name, form in FORMS.items() if place.suffix.lower() in form.suffixes and not place.is_dir())
-    return next(asked, "html")
+    return next(asked, otherwise)
 
 
 def free_name(result_folder: Path, folder: Path, form: str) -> Path:
-    if form == "html":
-        from laminoscan.report.export import export_name
-
-        return export_name(result_folder, folder)  # the PDF beside it needs a free name too
     stem, suffix = f"{result_folder.resolve().name}-{FORMS[form].word_in_name}", FORMS[form].suffix
     paths = (folder / f"{stem}{f'-{number}' if number > 1 else ''}{suffix}" for number in count(1))
     return next(path for path in paths if not os.path.lexists(path))

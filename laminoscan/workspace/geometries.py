@@ -7,6 +7,7 @@ from laminoscan.geometry import Vectors
 from laminoscan.geometry.file import load_trajectory
 from laminoscan.ground.atomic import new_file
 from laminoscan.ground.textfile import read_text
+from laminoscan.workspace.paths import can_name_a_file
 
 
 def copy_geometry(source: Path, folder: Path, name: str) -> Path:
@@ -14,8 +15,8 @@ def copy_geometry(source: Path, folder: Path, name: str) -> Path:
     import tomlkit
 
     stem = name.removesuffix(".toml")
-    if not stem or stem.startswith(".") or set(stem) & set('/\\:*?"<>|'):
-        raise InputError(f'"{name}" cannot name a file. Use letters, digits, spaces and dashes.')
+    if not can_name_a_file(stem):
+        raise InputError(f'"{name}" cannot name a file. Choose another, of letters, digits, spaces and dashes.')
     trajectory, document = load_trajectory(source), tomlkit.parse(read_text(source))
     path = folder / f"{stem}.toml"
     with new_file(path) as geometry:

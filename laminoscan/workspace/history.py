@@ -21,6 +21,7 @@ _DEEPEST = 5
 _NOT_SEARCHED = {"node_modules", "site-packages", "__pycache__", "AppData"}
 # FAT keeps times to 2 s, so a file this fresh may change again without its time showing it.
 _SETTLED_NS = 2_500_000_000
+_EARLIEST_S = 2 * 86_400  # Windows gives no local time within a day of 1970
 _REASONS_KEPT = 8
 _CHECKED_IN_A_QUICK_LOOK = 200
 
@@ -162,7 +163,7 @@ def _entry(folder: str) -> ResultEntry:
     stamp = _stamp(folder)
     if (known := _entries.get(folder)) and known[0] == stamp:
         return known[1]
-    entry = _read_entry(Path(folder), max(stamp[0][0], 0) // 10**9)
+    entry = _read_entry(Path(folder), max(stamp[0][0] // 10**9, _EARLIEST_S))
     # A problem may pass with no change to the file, as when a share comes back.
     if not entry.problem and all(_is_settled(changed_ns) for changed_ns, _ in stamp):
         _entries[folder] = stamp, entry

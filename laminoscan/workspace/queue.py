@@ -2,12 +2,15 @@
 
 import threading
 import time
+import traceback
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from laminoscan.errors import Cancelled, cause_of
+from laminoscan.errors import Cancelled, cause_of, is_our_fault
+from laminoscan.ground.state import state_folder
 from laminoscan.workspace.compiling import compiler
 
 if TYPE_CHECKING:
@@ -22,7 +25,7 @@ _MOST_RESIDUALS = 400
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Ending:
     text: str  # such as "2 defects"
     folder: Path | None = None
     verdict: str | None = None
@@ -30,21 +33,22 @@ class Outcome:
 
 
 @dataclass(eq=False)
-class Job:
+class QueuedJob:
     """The queue's thread replaces these values whole, so any thread may read them."""
 
     name: str
     subject: str  # what it is done with, such as a recipe's name
-    work: "Callable[[OnProgress], Outcome]"
+    work: "Callable[[OnProgress], Ending]"
     stages: Mapping[str, float] = field(default_factory=dict)  # each one's usual share of the time, in order
     labels: Mapping[str, str] = field(default_factory=dict)  # for its report, such as the serial number
     takes_labels: bool = False
     state: State = "waiting"
     stage: str = "Starting"
     fraction: float = 0.0
+    stage_fraction: float = 0.0
     residuals: tuple[float, ...] = ()
     live_slice: "Float32s | None" = None  # (y, x), halfway through the volume
-    outcome: Outcome | None = None
+    ending: Ending | None = None
     problem: str = ""
     seconds_taken: float = 0.0
     seconds_left: float | None = None
@@ -63,22 +67,22 @@ class Job:
         if self.state == "running":
             doing = "Cancelling" if self.cancelling else "Compiling" if self.compiling else self.stage
             return f"{doing} {self.fraction:.0%}"
-        if self.outcome:
-            return ", ".join(filter(None, [(self.outcome.verdict or "").upper(), self.outcome.text]))
+        if self.ending:
+            return ", ".join(filter(None, [(self.ending.verdict or "").upper(), self.ending.text]))
         return f"Failed: {self.problem}" if self.state == "failed" else self.state.title()
 
 
 class Queue:
     def __init__(self) -> None:
-        self.jobs: tuple[Job, ...] = ()
+        self.jobs: tuple[QueuedJob, ...] = ()
         self._lock = threading.Lock()
         self._thread: threading.Thread | None = None
 
     @property
-    def unfinished(self) -> list[Job]:
+    def unfinished(self) -> list[QueuedJob]:
         return [job for job in self.jobs if job.unfinished]
 
-    def add(self, job: Job) -> Job:
+    def add(self, job: QueuedJob) -> QueuedJob:
         with self._lock:
             self.jobs += (job,)
             if self._thread is None:
@@ -87,7 +91,7 @@ class Queue:
                 self._thread.start()
         return job
 
-    def cancel(self, *jobs: Job) -> None:
+    def cancel(self, *jobs: QueuedJob) -> None:
         """A waiting job never starts, and a running one stops at its next report of progress."""
         with self._lock:
             for job in jobs:
@@ -96,7 +100,7 @@ class Queue:
                 elif job.state == "running":
                     job.cancelling = True
 
-    def relabel(self, job: Job, labels: Mapping[str, str]) -> bool:
+    def relabel(self, job: QueuedJob, labels: Mapping[str, str]) -> bool:
         """False if it is too late."""
         with self._lock:
             if job.state == "waiting":
@@ -120,7 +124,7 @@ class Queue:
             job.seconds_taken, job.seconds_left = time.monotonic() - started, None
             job.state = state
 
-    def _take_next(self) -> Job | None:
+    def _take_next(self) -> QueuedJob | None:
         with self._lock:
             job = next((job for job in self.jobs if job.state == "waiting"), None)
             if job:
@@ -130,24 +134,35 @@ class Queue:
             return job
 
 
-def _run(job: Job) -> State:
+def _run(job: QueuedJob) -> State:
     watcher = _Watcher(job)
     try:
         with compiler.watched(watcher.stop_if_cancelled):
-            job.outcome = job.work(watcher)
+            job.ending = job.work(watcher)
     except Cancelled:
         return "cancelled"
     except BaseException as error:  # whatever it is, the next job must get its turn
-        job.problem = cause_of(error)
+        job.problem = _problem(error)
         return "cancelled" if job.cancelling else "failed"
     job.fraction = 1.0
     return "done"
 
 
+def _problem(error: BaseException) -> str:
+    """A front end that owns the terminal can print no traceback, so that of a fault goes to a file."""
+    cause, path = cause_of(error), state_folder() / "last-fault.txt"
+    if is_our_fault(error):
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text("".join(traceback.format_exception(error)), "utf-8", "backslashreplace")
+            return f"{cause.splitlines()[0]}\nPlease report it, with the file {path}."
+    return cause
+
+
 class _Watcher:
     """Turns a job's reports of progress into what is shown of it."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: QueuedJob) -> None:
         self._job = job
         self._last: tuple[float, int] | None = None  # when, and the compiler's count then
         self._timed_s = self._timed_fraction = self._slice_time = 0.0
@@ -171,10 +186,10 @@ class _Watcher:
     def _advance(self, progress: "Progress", now: float) -> None:
         job = self._job
         stages = job.stages or {progress.stage: 1.0}
-        fraction = job.fraction
+        fraction, job.stage_fraction = job.fraction, progress.done / max(progress.total, 1)
         if progress.stage in stages:
             before = sum(list(stages.values())[: list(stages).index(progress.stage)])
-            within = stages[progress.stage] * progress.done / max(progress.total, 1)
+            within = stages[progress.stage] * job.stage_fraction
             fraction = max(fraction, (before + within) / sum(stages.values()))
         # Time spent compiling says nothing of the work that is left.
         if self._last and self._last[1] == compiler.count:

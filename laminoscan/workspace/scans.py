@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from laminoscan.errors import Cancelled, InputError
-from laminoscan.workspace.queue import Job, Outcome
+from laminoscan.ground.words import counted
+from laminoscan.workspace.queue import Ending, QueuedJob
 
 if TYPE_CHECKING:
     from laminoscan.ground.progress import OnProgress
@@ -90,41 +91,41 @@ def _views_in_file(path: Path) -> int:
     return 0
 
 
-def inspection(loaded: "LoadedRecipe", scan: Path, results: Path, labels: Mapping[str, str] | None = None) -> Job:
+def inspection(loaded: "LoadedRecipe", scan: Path, results: Path, labels: Mapping[str, str] | None = None) -> QueuedJob:
     """The recipe is the one loaded now, so an edit does not change what is in the queue."""
 
-    def work(on_progress: "OnProgress") -> Outcome:
+    def work(on_progress: "OnProgress") -> Ending:
         from laminoscan.batch.entry import failure
         from laminoscan.batch.journal import note
         from laminoscan.pipeline import inspect_scan
         from laminoscan.report.heading import heading_from
 
         try:
-            return outcome_of(inspect_scan(loaded, scan, results, on_progress, heading=heading_from(job.labels)))
+            return ending_of(inspect_scan(loaded, scan, results, on_progress, heading=heading_from(job.labels)))
         except Exception as error:
             if not isinstance(error, Cancelled):
                 note(results, failure(scan.name, scan, job.labels.get("serial", ""), error))
             raise
 
-    job = Job(scan.name, loaded.recipe.name, work, INSPECTION_STAGES, labels or {}, takes_labels=True)
+    job = QueuedJob(scan.name, loaded.recipe.name, work, INSPECTION_STAGES, labels or {}, takes_labels=True)
     return job
 
 
-def referencing(recipe: Path, scans: list[Path], out_file: Path) -> Job:
+def referencing(recipe: Path, scans: list[Path], out_file: Path) -> QueuedJob:
     """Make a reference from the scans of sound parts."""
 
-    def work(on_progress: "OnProgress") -> Outcome:
+    def work(on_progress: "OnProgress") -> Ending:
         from laminoscan.pipeline import make_reference
         from laminoscan.recipe import load_recipe
 
         warnings = make_reference(load_recipe(recipe), scans, out_file, on_progress)
         details = (*warnings, f"From {', '.join(scan.name for scan in scans)}", f"In {out_file}")
-        return Outcome("Made, with warnings" if warnings else "Reference made", details=details)
+        return Ending("Made, with warnings" if warnings else "Reference made", details=details)
 
-    return Job(out_file.name, f"Reference for {recipe.stem}", work)
+    return QueuedJob(out_file.name, f"Reference for {recipe.stem}", work)
 
 
-def outcome_of(result: "Result") -> Outcome:
+def ending_of(result: "Result") -> Ending:
     report, count = result.report, len(result.report.defects)
-    defects = f"{count or 'no'} defect{'' if count == 1 else 's'}"
-    return Outcome(defects, result.folder, report.verdict, tuple(report.reasons))
+    defects = counted(count, "defect") if count else "no defects"
+    return Ending(defects, result.folder, report.verdict, tuple(report.reasons))

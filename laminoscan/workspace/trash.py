@@ -5,9 +5,11 @@ import tempfile
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 
 from laminoscan.errors import InputError
+from laminoscan.ground.atomic import patiently
 from laminoscan.recipe.finding import is_shipped
 from laminoscan.recipe.history import history_folder
 from laminoscan.recipe.revisions import refuse_if_locked
@@ -59,7 +61,7 @@ def _move_all_or_none(moves: dict[Path, Path]) -> None:
     done: list[Path] = []
     for source, target in moves.items():
         try:
-            source.rename(target)
+            patiently(partial(source.rename, target))
         except OSError as error:
             for moved in done:
                 with suppress(OSError):

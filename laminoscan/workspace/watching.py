@@ -73,8 +73,8 @@ class Lookout:
             return (), (str(error),)
         # Someone may have mended the scan and run it by hand. Oldest first, so the newest result of each is kept.
         entries = results_in(self._folder, quick=True)[::-1] if attempts else []
-        judged = {os.path.normpath(entry.scan): entry.created for entry in entries if entry.verdict}
-        left = (each for each in attempts[::-1] if judged.get(os.path.normpath(each.scan), each.time) <= each.time)
+        judged = {os.path.normcase(os.path.normpath(entry.scan)): entry.created for entry in entries if entry.verdict}
+        left = (each for each in attempts[::-1] if judged.get(each.place, each.time) <= each.time)
         return tuple(left), ()
 
     def _paced(self, question: object, ask: Callable[[], Value]) -> Value:

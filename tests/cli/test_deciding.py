@@ -21,9 +21,9 @@ def test_decide_sign_and_export(tmp_path):
     assert read_decisions(result).signed is None
     assert "against the automatic verdict" in run("sign", "accept", "--against", *who).output
     assert run("export", "--out", str(tmp_path)).exit_code == 0
-    for form, name in ("tiff", "plate-volume.tif"), ("diconde", "plate-diconde"), ("pdf", "plate-report-2.pdf"):
+    for form, name in ("tiff", "plate-volume.tif"), ("diconde", "plate-diconde"), ("pdf", "plate-report.pdf"):
         assert str(tmp_path / name) in run("export", "--as", form, "--out", str(tmp_path)).output
-    assert (tmp_path / "plate-report-2.pdf").read_bytes().startswith(b"%PDF")
+    assert (tmp_path / "plate-report.pdf").read_bytes().startswith(b"%PDF")
     assert "end the name in .tif" in str(run("export", "--as", "tiff", "--out", str(tmp_path / "a.pdf")).exception)
     assert "Volume" in run("export", "--out", str(tmp_path / "a.TIFF")).output
     assert "Signed accept" in (tmp_path / "plate-report.html").read_text(encoding="utf-8")

@@ -12,6 +12,7 @@ from laminoscan.report.export import export_report
 from laminoscan.report.pictures import StoredVolume, part_map
 from laminoscan.report.write import write_reports
 from laminoscan.volume import Grid, Volume, open_volume, write_volume
+from laminoscan.workspace.exporting import export_as
 from tests.results import write_result
 
 WHO = {"name": "Prüfer <b>1", "reason": "seen <i>twice"}
@@ -98,7 +99,7 @@ def test_an_export_shows_people_beside_the_automatic_verdict(inspected, tmp_path
     write_reports(result, *inspected(revision={"number": 3, "label": "revision 3, approved"}))
 
     def exported():
-        return export_report(result, tmp_path).read_text(encoding="utf-8")
+        return export_as("html", result, tmp_path).read_text(encoding="utf-8")
 
     page, original = exported(), (result / "report.html").read_text(encoding="utf-8")
     assert "<h2>Not signed</h2>" in page

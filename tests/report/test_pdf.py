@@ -110,16 +110,16 @@ def test_an_export_has_the_signature_and_the_logo_after_its_file_is_gone(inspect
     logo.unlink()
     record_decision(result, 1, False, name="Prüfer 1", reason="a scratch")
     record_signature(result, "accept", name="Prüfer 2", reason="see above", against=True)
-    page = export_report(result, tmp_path)
+    page = export_report(result, tmp_path / "page.html")
     assert report.heading.logo_png in page.read_text(encoding="utf-8")
-    for path in (page.with_suffix(".pdf"), export_report(result, tmp_path / "alone.pdf")):
-        assert b"/Width 600" in path.read_bytes()
-        text = " ".join(pages_of(path.read_bytes()))
-        for shown in ("REJECT", "Against the automatic verdict", "a scratch", "Authorised by Prüfer 2"):
-            assert shown in text
+    assert not page.with_suffix(".pdf").exists()
+    data = export_report(result, tmp_path / "page.pdf").read_bytes()
+    assert b"/Width 600" in data
+    text = " ".join(pages_of(data))
+    for shown in ("REJECT", "Against the automatic verdict", "a scratch", "Authorised by Prüfer 2"):
+        assert shown in text
     with pytest.raises(InputError, match="never overwritten"):
-        export_report(result, tmp_path / "alone.html")
-    assert not (tmp_path / "alone.html").exists()
+        export_report(result, page)
 
 
 def test_a_logo_that_is_no_picture_is_refused(inspected, tmp_path):

@@ -42,6 +42,15 @@ def test_a_shrunk_map_keeps_a_one_voxel_defect():
     assert darkest_place(overview) == pytest.approx(overview.frame.place(grid.position_mm((0, 3, 2000))), abs=0.5)
 
 
+def test_a_bright_rim_and_a_huge_defect_leave_the_part_in_sight(inspected):
+    report, volume = inspected([(8, 20, 30)])
+    volume.values[:, -1] = 5
+    assert part_map(volume).window[1] < 0.1
+    huge = report.defects[0].model_copy(update={"diameter_mm": 50})
+    from_above = defect_slices(report, volume, huge)[0]
+    assert 0.95 < from_above.box[2] / from_above.frame.width <= 1
+
+
 def test_the_scale_bar_is_as_long_as_it_says(inspected):
     frame = part_map(inspected()[1]).frame
     assert frame.scale_bar() == (pytest.approx(frame.width / 6), "1 mm")

@@ -46,7 +46,7 @@ async def test_from_an_empty_folder_to_a_signed_and_exported_report(tmp_path):
         await see("Reason")
         await answer("too large <b>")
         await see("by QA [night]", "x")
-        await see("Export", "enter")
+        await see("Export", "down", "enter")
         await until(pilot, lambda: list(tmp_path.glob("exports/[!.]*.html")))
 
     page = next(tmp_path.glob("exports/*.html")).read_text(encoding="utf-8")

@@ -3,6 +3,7 @@ from typing import Literal
 
 import pytest
 from pydantic import Field
+from textual.events import Key
 from textual.widgets import Input
 
 from laminoscan.errors import InputError
@@ -127,6 +128,15 @@ async def test_nothing_is_lost_unasked(tmp_path):
         await until(pilot, lambda: editor.form.value.depth_mm == 9, 60)
         await pilot.press("escape")
         await until(pilot, lambda: pilot.app.screen is not editor, 60)
+
+
+@in_event_loop
+async def test_a_burst_of_keys_reaches_the_right_fields(tmp_path):
+    async with LaminoscanApp(tmp_path).run_test() as pilot:
+        editor = await opened(pilot, "format = 1")
+        for key in ("7", "down", "8", "tab", "9"):
+            pilot.app.post_message(Key(key, key if key.isdigit() else None))
+        await until(pilot, lambda: editor.form.table == {"format": 1, "depth_mm": 7, "shift_px": [8, 9]}, 30)
 
 
 def test_a_newer_format_is_not_edited(tmp_path):

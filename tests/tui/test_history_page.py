@@ -64,7 +64,8 @@ async def test_signing_against_the_verdict_asks_and_is_exported(tmp_path):
         assert (read_decisions(result).signature.reason, preference("name")) == ("ok", "A")
         await pilot.press("x")
         await shown(pilot, "File or folder")
-        await pilot.press("enter")
+        assert "Tür [b]-report.pdf" in screen_text(pilot.app)
+        await pilot.press("down", "enter")
         path = tmp_path / "exports" / "Tür [b]-report.html"
         await until(pilot, path.exists)
         assert "Against the automatic verdict" in path.read_text(encoding="utf-8")

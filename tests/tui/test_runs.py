@@ -5,13 +5,14 @@ import threading
 import time
 
 import pytest
+from textual.widgets import Input
 
 from laminoscan.ground.atomic import new_folder
 from laminoscan.ground.progress import Progress
 from laminoscan.tui.app import LaminoscanApp
 from laminoscan.tui.recipes.page import RecipesPage
 from laminoscan.workspace.history import Filter, results_in
-from laminoscan.workspace.queue import Job
+from laminoscan.workspace.queue import QueuedJob
 from tests.tui.driving import in_event_loop, screen_text, until
 
 NAME = "[b]Träger[ß]"
@@ -68,7 +69,7 @@ async def test_cancelling_and_quitting_leave_nothing_half_written(folder):
 
     async with LaminoscanApp(folder).run_test(size=(80, 24)) as pilot:
         page = await runs_page(pilot)
-        first, second, third = (page.queue.add(Job(name, "", endless)) for name in ("one", "[i]zwö", "three"))
+        first, second, third = (page.queue.add(QueuedJob(name, "", endless)) for name in ("one", "[i]zwö", "three"))
         await shows(pilot, "1/3 50%")
         await pilot.press("x")
         await shows(pilot, "2/3 50%")
@@ -121,13 +122,36 @@ async def test_browsing_adds_a_scan_from_elsewhere(tmp_path):
         await shows(pilot, "[/ü]" if os.sep == "/" else "ü]")
         await pilot.press("ctrl+s")
         await shows(pilot, "ü]  1 view")
+        typed = shutil.copytree(scan, tmp_path / "typed scan")
+        await pilot.press("b")
+        await until(pilot, lambda: isinstance(pilot.app.focused, Input))
+        pilot.app.focused.value = "[b]nowhere"
+        await pilot.press("enter")
+        await until(pilot, lambda: any("nowhere: is not there" in note.message for note in pilot.app._notifications))
+        pilot.app.focused.value = f'"{typed}"'
+        await pilot.press("enter")
+        await shows(pilot, "typed scan  1 view")
+
+
+@in_event_loop
+async def test_a_check_gives_the_plan_or_the_cause_and_writes_nothing(folder):
+    async with LaminoscanApp(folder).run_test(size=(80, 24)) as pilot:
+        await runs_page(pilot)
+        await pilot.press("t")
+        await shows(pilot, "ready to run")
+        assert "Magnification" in screen_text(pilot.app)
+        (folder / NAME / "view_0007.tif").unlink()
+        await pilot.press("escape", "t")
+        await shows(pilot, "view_0006.tif")
+        assert "ready to run" not in screen_text(pilot.app)
+    assert not (folder / "results").exists()
 
 
 @in_event_loop
 async def test_a_serial_number_reaches_the_report_and_never_carries_over(folder):
     async with LaminoscanApp(folder).run_test(size=(80, 24)) as pilot:
         page, hold = await runs_page(pilot), threading.Event()
-        page.queue.add(Job("Earlier", "", lambda _: hold.wait(60) and None))
+        page.queue.add(QueuedJob("Earlier", "", lambda _: hold.wait(60) and None))
         try:
             await pilot.press("s")
             await shows(pilot, f"Serial number of {NAME}")

@@ -1,7 +1,7 @@
 import asyncio
 import shutil
 
-from laminoscan.batch.journal import Waiting, WatcherState, open_journal
+from laminoscan.batch.journal import Waiting, WatcherState, open_journal, unresolved
 from laminoscan.tui.app import LaminoscanApp
 from laminoscan.tui.home import page as home_page
 from laminoscan.tui.watch import strip
@@ -40,6 +40,12 @@ async def test_a_stalled_scan_is_told_on_the_tabs_and_in_the_summary(tmp_path, m
         await shows(pilot, "is no date or time")
         await pilot.press("enter", "backspace", "enter")
         await shows(pilot, "1 accepted, 0 rejected, 0 to review, 1 not inspected")
+        await pilot.press("escape", "f9", "g")
+        await shows(pilot, "never be inspected?")
+        await pilot.press("enter")
+        await shows(pilot, "Give up [b]Tür?")
+        await pilot.press("left", "enter")
+        await until(pilot, lambda: "STALLED" not in screen_text(pilot.app) and not unresolved(tmp_path / "out"))
     assert "[b]Tür" in (tmp_path / "out" / "summary.html").read_text(encoding="utf-8")
 
 

@@ -4,15 +4,21 @@ import numba
 import pytest
 
 from laminoscan.ground.progress import Progress
-from laminoscan.workspace.queue import Job, Outcome, Queue
+from laminoscan.ground.state import state_folder
+from laminoscan.workspace.queue import Ending, Queue, QueuedJob
 from laminoscan.workspace.scans import inspection, scans_in
 
 
 def test_a_fault_stops_no_other_job():
     queue = Queue()
-    broken, sound = queue.add(Job("a", "", lambda _: 1 / 0)), queue.add(Job("b", "", lambda _: Outcome("fine")))
+    broken, sound = (
+        queue.add(QueuedJob("a", "", lambda _: 1 / 0)),
+        queue.add(QueuedJob("b", "", lambda _: Ending("fine"))),
+    )
     assert queue.wait(60)
-    assert (broken.state, broken.outcome, sound.status) == ("failed", None, "fine")
+    assert (broken.state, broken.ending, sound.status) == ("failed", None, "fine")
+    assert str(fault := state_folder() / "last-fault.txt") in broken.problem
+    assert "test_queue.py" in fault.read_text(encoding="utf-8")
     assert "ZeroDivisionError" in broken.problem
 
 
@@ -51,9 +57,9 @@ def test_time_left_leaves_out_compiling(monkeypatch):
         for clock[0], done in ((50.0, 1), (52.0, 2)):
             on_progress(Progress("Second", done, 3))
         seen.extend([job.fraction, job.seconds_left])
-        return Outcome("")
+        return Ending("")
 
-    queue, job = Queue(), Job("a", "", work, {"First": 1, "Second": 3})
+    queue, job = Queue(), QueuedJob("a", "", work, {"First": 1, "Second": 3})
     queue.add(job)
     assert queue.wait(60)
     assert seen == pytest.approx([0.75, 2])
@@ -66,7 +72,7 @@ def test_a_cancelled_job_compiles_nothing_more():
         queue.cancel(*queue.jobs)
         kernel()
 
-    job = queue.add(Job("a", "", work))
+    job = queue.add(QueuedJob("a", "", work))
     assert queue.wait(60)
     assert (job.state, job.problem, kernel.signatures) == ("cancelled", "", [])
     assert kernel() == 1

@@ -16,9 +16,10 @@ from laminoscan import __version__
 from laminoscan.errors import InputError
 from laminoscan.ground.arrays import Float32s
 from laminoscan.ground.atomic import new_folder
-from laminoscan.inspection.findings import Defect
+from laminoscan.inspection.findings import Defect, Verdict
 from laminoscan.report.decisions import Decisions, read_decisions
 from laminoscan.report.model import Report, read_report
+from laminoscan.report.volumes.blame import defect_verdicts
 from laminoscan.report.volumes.indications import evaluations
 from laminoscan.report.volumes.stored import slices_of
 from laminoscan.report.volumes.texts import fitted
@@ -40,9 +41,11 @@ def export_diconde(result_folder: Path, path: Path) -> Path:
         raise InputError(f"{path}: already exists, and is never overwritten. Choose another name, or move it away.")
     if max(grid.shape[1:]) > _MOST_PIXELS_A_SIDE:
         raise InputError(f"{result_folder}: DICONDE holds {_MOST_PIXELS_A_SIDE} pixels a side. Export it as TIFF.")
-    by_slice: dict[int, list[Defect]] = defaultdict(list)
+    by_slice: dict[int, dict[Defect, Verdict]] = defaultdict(dict)
+    verdicts = defect_verdicts(report)
     for defect in report.defects:
-        by_slice[min(max(round(float(grid.index(defect.centre_mm)[0])), 0), grid.shape[0] - 1)].append(defect)
+        index = min(max(round(float(grid.index(defect.centre_mm)[0])), 0), grid.shape[0] - 1)
+        by_slice[index][defect] = verdicts[defect.id]
     with new_folder(path.parent, path.name) as folder, closing(slices_of(result_folder, report)) as slices:
         step_per_mm = _step_per_mm(slices_of(result_folder, report))
         series = _component_and_study(report, decisions)

@@ -2,7 +2,7 @@
 
 from pydicom import Dataset
 
-from laminoscan.inspection.findings import Defect
+from laminoscan.inspection.findings import Defect, Verdict
 from laminoscan.report.decisions import Decisions
 from laminoscan.report.model import Report
 from laminoscan.report.volumes.texts import fitted
@@ -12,29 +12,23 @@ _DISPOSITIONS = {"accept": "ACCEPTED", "reject": "REJECTED", "review": "HOLD"}
 _TYPES = {"pore": "POR", "inclusion": "INCL"}
 
 
-def evaluations(report: Report, decisions: Decisions, defects: list[Defect], grid: Grid) -> list[Dataset]:
-    """The items of the evaluator sequence, for the defects of one slice."""
-    automatic = [_indication(defect, grid, _by_rules(defect, report), "") for defect in defects]
+def evaluations(report: Report, decisions: Decisions, defects: dict[Defect, Verdict], grid: Grid) -> list[Dataset]:
+    """The items of the evaluator sequence, for the defects of one slice, each with its verdict by the rules."""
+    automatic = [_indication(defect, grid, verdict, "") for defect, verdict in defects.items()]
     items = [_evaluation(1, f"laminoscan {report.version}", automatic)]
     if decisions.records:
-        decided = [_indication(defect, grid, *_by_people(defect, report, decisions)) for defect in defects]
+        decided = [
+            _indication(defect, grid, *_by_people(defect, defects[defect], report, decisions)) for defect in defects
+        ]
         items.append(_evaluation(2, decisions.records[-1].name, decided))
     return items
 
 
-def _by_rules(defect: Defect, report: Report) -> str:
-    """The rules judge parts and joints, so a defect shares the verdict of what it lies in."""
-    if defect.ignored:
-        return "accept"
-    own = (joint.verdict for joint in report.joints if defect.kind == "void" and joint.name == defect.joint)
-    return next(own, None) or report.verdict
-
-
-def _by_people(defect: Defect, report: Report, decisions: Decisions) -> tuple[str, str]:
+def _by_people(defect: Defect, by_rules: Verdict, report: Report, decisions: Decisions) -> tuple[str, str]:
     """Confirming says that a defect is real; only a signature says what becomes of it."""
     verdict: str = decisions.signed or "review"
     if verdict == report.verdict == "reject":  # the signer agrees with the rules
-        verdict = _by_rules(defect, report)
+        verdict = by_rules
     if decision := decisions.defects.get(defect.id):
         note = f" {decision.word.capitalize()} by {decision.name}, {decision.time:%Y-%m-%d %H:%M}: {decision.reason}"
         return verdict if decision.confirmed else "accept", note

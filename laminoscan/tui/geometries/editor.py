@@ -8,7 +8,7 @@ from textual.app import ComposeResult
 from laminoscan.geometry import Trajectory
 from laminoscan.recipe.revisions import locked_by, refuse_if_locked
 from laminoscan.tui.geometries.survey import Survey
-from laminoscan.tui.widgets.editor import FORM_HELP, Editor
+from laminoscan.tui.widgets.editor import FORM_HELP, TYPING_PAUSE_S, Editor
 from laminoscan.workspace.catalogue import record_users
 
 
@@ -33,7 +33,7 @@ A larger tilt or arc sharpens depth, and a shorter way from source to object mag
         if (trajectory := self.form.value) is None:
             self.query_one(Survey).show_problem("Mend the form to see this geometry.")
         else:
-            self.query_one(Survey).show(lambda: trajectory)
+            self.query_one(Survey).show(lambda: trajectory, TYPING_PAUSE_S)
 
     def on_survey_measured(self, event: Survey.Measured) -> None:
         self.show_summary(event.summary)

@@ -14,7 +14,6 @@ from laminoscan.errors import InputError
 from laminoscan.geometry.file import load_trajectory
 from laminoscan.tui.geometries.survey import Survey
 from laminoscan.tui.pages import Page
-from laminoscan.tui.recipes.steps import attempt
 from laminoscan.tui.results.verdicts import toned
 from laminoscan.tui.widgets.dialogs import Ask
 from laminoscan.workspace import trash
@@ -62,7 +61,7 @@ A geometry says how the scanner moves. Yours come first, then the shipped ones, 
     @work(exclusive=True, group="reading")
     async def _reload(self, wanted: Path | None = None) -> None:
         wanted = wanted or (self.chosen.path if self.chosen else None)
-        self._entries = await attempt(self, partial(geometries_in, self.folder)) or []
+        self._entries = await self.attempt(partial(geometries_in, self.folder)) or []
         self._list.set_options([_option(entry) for entry in self._entries])
         self._list.highlighted = next((n for n, entry in enumerate(self._entries) if entry.path == wanted), 0)
 
@@ -93,15 +92,13 @@ A geometry says how the scanner moves. Yours come first, then the shipped ones, 
             return
         question = Ask("Your own geometry", {"File name": f"my-{entry.name}"}, "Create", f"A copy of {entry.name}.")
         answers = await self.app.push_screen_wait(question)
-        if answers and (
-            path := await attempt(self, partial(copy_geometry, entry.path, self.folder, *answers.values()))
-        ):
+        if answers and (path := await self.attempt(partial(copy_geometry, entry.path, self.folder, *answers.values()))):
             await self._reload(path).wait()
             self._edit(path)
 
     @work
     async def action_delete(self) -> None:
-        if self.chosen and (deleted := await attempt(self, partial(trash.delete, self.chosen.path))):
+        if self.chosen and (deleted := await self.attempt(partial(trash.delete, self.chosen.path))):
             self._deleted.append(deleted)
             self.notify(f"Deleted {deleted.path.name}. Press u to undo.", markup=False)
             self._reload()
@@ -110,7 +107,7 @@ A geometry says how the scanner moves. Yours come first, then the shipped ones, 
     async def action_undo(self) -> None:
         if not self._deleted:
             self.notify("Nothing was deleted.")
-        elif await attempt(self, self._deleted[-1].undo):
+        elif await self.attempt(self._deleted[-1].undo):
             self._reload(self._deleted.pop().path)
 
 

@@ -1,8 +1,10 @@
 """The sketch, the coverage map and the figures of one geometry, kept up to date as it changes."""
 
+import asyncio
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from textual import work
@@ -11,14 +13,16 @@ from textual.containers import Container
 from textual.content import Content
 from textual.message import Message
 from textual.widgets import Static
-from textual.worker import get_current_worker
 
-from laminoscan.errors import InputError
+from laminoscan.errors import cause_of
 from laminoscan.geometry import Geometry, Trajectory
 from laminoscan.geometry.survey import optics
 from laminoscan.report.units import length_text
 from laminoscan.tui.geometries.sketch import Sketch
 from laminoscan.tui.widgets.picture import Picture
+
+if TYPE_CHECKING:
+    from laminoscan.geometry.field import Field
 
 # From no view to all of them; brightness rises throughout, so that it reads without colour.
 _RAMP = np.array([(17, 22, 29), (40, 70, 130), (60, 160, 150), (240, 230, 120)])
@@ -37,29 +41,28 @@ class Survey(Container):
             yield sketch
             yield coverage
 
-    @work(thread=True, exclusive=True, group="survey")
-    def show(self, load: Callable[[], Trajectory]) -> None:
-        """`load` runs in a worker, and may raise `InputError`."""
+    @work(exclusive=True, group="survey")
+    async def show(self, load: Callable[[], Trajectory], pause_s: float = 0) -> None:
+        """`load` runs in a thread, unless another call comes within the pause."""
+        await asyncio.sleep(pause_s)
         try:
-            geometry = load().geometry()
-            self._later(self._show_figures, geometry, "…")
-            from laminoscan.geometry.field import field_of_view
-
-            field = field_of_view(geometry)
-        except InputError as error:
-            self._later(self.show_problem, str(error))
+            geometry = await asyncio.to_thread(lambda: load().geometry())
+            self._show_figures(geometry, "…")
+            field = await asyncio.to_thread(_field_of_view, geometry)
+        except Exception as error:  # whatever was typed, the editor must stay open
+            self._show_problem(cause_of(error))
             return
         colours = [np.interp(field.shares[::-1], np.linspace(0, 1, len(_RAMP)), channel) for channel in _RAMP.T]
-        self._later(self._show_figures, geometry, " × ".join(map(_length, field.size_mm)))
-        self._later(self._show_map, np.dstack(colours).astype(np.uint8), field.map_mm, float(field.shares.max()))
+        self._show_figures(geometry, " × ".join(map(_length, field.size_mm)))
+        self._show_map(np.dstack(colours).astype(np.uint8), field.map_mm, float(field.shares.max()))
 
     def show_problem(self, text: str) -> None:
+        self.workers.cancel_group(self, "survey")  # or the last valid geometry would take its place
+        self._show_problem(text)
+
+    def _show_problem(self, text: str) -> None:
         self.query_one("#figures", Static).update(Content.styled(text, "$text-error"))
         self.query_one("#drawings").visible = False
-
-    def _later(self, show: Callable[..., None], *arguments: object) -> None:
-        if not get_current_worker().is_cancelled and self.is_attached:
-            self.app.call_from_thread(show, *arguments)
 
     def _show_figures(self, geometry: Geometry, field: str) -> None:
         seen = optics(geometry)
@@ -79,6 +82,12 @@ class Survey(Container):
         picture = self.query_one(Picture)
         picture.show(colours)
         picture.border_subtitle = f"{_length(map_mm)}, best {best_share:.0%}"
+
+
+def _field_of_view(geometry: Geometry) -> "Field":
+    from laminoscan.geometry.field import field_of_view
+
+    return field_of_view(geometry)
 
 
 def _length(length_mm: float) -> str:

@@ -1,5 +1,6 @@
 """The Home tab: recipes to run, recent results and the queue, at a glance."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar, cast
 
@@ -17,6 +18,8 @@ from laminoscan.tui.results.verdicts import verdict_text
 if TYPE_CHECKING:
     from laminoscan.tui.recipes.page import RecipesPage
     from laminoscan.tui.runs.page import RunsPage
+    from laminoscan.workspace.catalogue import Entry
+    from laminoscan.workspace.history import ResultEntry
 
 _RECENT = 30
 _LOOK_AGAIN_S = 3.0
@@ -75,30 +78,27 @@ Press **d** to see all of it on a simulated plate. Your files are in the folder 
         if self.display and self.screen.is_active and not busy:
             self._read(quick=True)
 
-    @work(thread=True, exclusive=True, group="reading")
-    def _read(self, quick: bool = False) -> None:
-        from laminoscan.workspace.catalogue import recipes_in
-        from laminoscan.workspace.history import results_in
-
-        entries = recipes_in(self.folder)
+    @work(exclusive=True, group="reading")
+    async def _read(self, quick: bool = False) -> None:
+        entries = await self.attempt(partial(_recipes_in, self.folder)) or []
         own = [entry for entry in entries if not entry.shipped]
         recipes = [
             (_line(entry.name, "broken" if entry.problem else "shipped" if entry.shipped else entry.kind), entry.path)
             for entry in own or entries
         ]
-        self.app.call_from_thread(self._fill, self._recipes, recipes, "")
+        self._fill(self._recipes, recipes, "")
         results = [
             (
                 verdict_text(entry.verdict)
                 + _line(f" {entry.part}", f"{entry.created:%d %b %H:%M}{', signed' if entry.signed else ''}"),
                 entry.folder,
             )
-            for entry in results_in(self.folder, quick)[:_RECENT]
+            for entry in (await self.attempt(partial(_results_in, self.folder, quick)) or [])[:_RECENT]
         ]
-        self.app.call_from_thread(self._fill, self._results, results, "None yet. Press d for a demo.")
+        self._fill(self._results, results, "None yet. Press d for a demo.")
         advice = "" if own or results else "\nNew here? Press d to inspect a simulated plate, or n to set up a part."
         welcome = Text.assemble(("Working in ", "dim"), str(self.folder), advice, no_wrap=True, overflow="ellipsis")
-        self.app.call_from_thread(self.query_one("#welcome", Static).update, welcome)
+        self.query_one("#welcome", Static).update(welcome)
 
     def _fill(self, options: OptionList, lines: _Lines, if_empty: str) -> None:
         """The cursor stays on its line, so that one arriving cannot take a key meant for another."""
@@ -139,6 +139,19 @@ Press **d** to see all of it on a simulated plate. Your files are in the folder 
 
     async def _runs(self) -> "RunsPage":
         return cast("RunsPage", await self.shell.open_page("runs"))
+
+
+def _recipes_in(folder: Path) -> list["Entry"]:
+    """Imported in the thread, so that the first screen answers at once."""
+    from laminoscan.workspace.catalogue import recipes_in
+
+    return recipes_in(folder)
+
+
+def _results_in(folder: Path, quick: bool) -> list["ResultEntry"]:
+    from laminoscan.workspace.history import results_in
+
+    return results_in(folder, quick)
 
 
 def _line(name: str, remark: str) -> Text:

@@ -69,7 +69,7 @@ new revision first. If it was edited elsewhere, restoring the approved revision 
 
     @work(exclusive=True, group="reading")
     async def _reload(self) -> None:
-        if found := await steps.attempt(self, self._read):
+        if found := await self.attempt(self._read):
             label, self._states = found
             self._marked = None
             self.query_one("#standing", Label).update(f"{self._path.name}: {label}")
@@ -97,7 +97,7 @@ new revision first. If it was edited elsewhere, restoring the approved revision 
         elif old is new:
             shown = Content("Marked. Move to the revision to compare it with.")
         else:
-            found = await steps.attempt(self, lambda: differences(old.contents if old else {}, new.contents))
+            found = await self.attempt(lambda: differences(old.contents if old else {}, new.contents))
             shown = lines(Content.styled(str(line), _STYLES[line.kind]) for line in found or ())
         panel = self.query_one("#changes")
         panel.border_title = f"From {_name(old)} to {_name(new)}" if old and old is not new else f"All of {_name(new)}"
@@ -123,7 +123,7 @@ new revision first. If it was edited elsewhere, restoring the approved revision 
             text += " The recipe is approved: this starts a new revision, which is not."
         if not await self.app.push_screen_wait(Choose(f"Restore revision {number}?", text, "Restore")):
             return
-        if now := await steps.attempt(self, lambda: revisions.restore(self._path, number, unlock=unlock)):
+        if now := await self.attempt(lambda: revisions.restore(self._path, number, unlock=unlock)):
             self.notify(f"Restored. It is now {now.label}.", markup=False)
         self._reload()
 

@@ -89,7 +89,7 @@ starts a new revision. A file that was edited elsewhere shows as *changed since*
     @work(exclusive=True, group="reading")
     async def _reload(self) -> None:
         folder = self.folder
-        self._entries = await steps.attempt(self, lambda: recipes_in(folder)) or []
+        self._entries = await self.attempt(lambda: recipes_in(folder)) or []
         self._fill()
 
     def _go_to(self, path: Path) -> None:
@@ -186,7 +186,7 @@ starts a new revision. A file that was edited elsewhere shows as *changed since*
 
     @work
     async def action_new(self) -> None:
-        shipped = await steps.attempt(self, lambda: list(map(recipe_entry, shipped_recipes().values()))) or []
+        shipped = await self.attempt(lambda: list(map(recipe_entry, shipped_recipes().values()))) or []
         first = next((row for row, entry in enumerate(shipped) if self.chosen and entry.path == self.chosen.path), 0)
         if shipped and (entry := await self.app.push_screen_wait(ShippedChooser(shipped, first))):
             self.edit(entry.path)
@@ -212,7 +212,7 @@ starts a new revision. A file that was edited elsewhere shows as *changed since*
 
     @work
     async def action_delete(self) -> None:
-        if (entry := self.chosen) and (deleted := await steps.attempt(self, partial(trash.delete, entry.path))):
+        if (entry := self.chosen) and (deleted := await self.attempt(partial(trash.delete, entry.path))):
             self._deleted.append(deleted)
             self.notify(f"Deleted {entry.path.name}. Press u to undo.", markup=False)
             self._reload()
@@ -223,7 +223,7 @@ starts a new revision. A file that was edited elsewhere shows as *changed since*
             self.notify("Nothing was deleted.")
             return
         deleted = self._deleted.pop()
-        if await steps.attempt(self, deleted.undo):
+        if await self.attempt(deleted.undo):
             self.notify(f"{deleted.path.name} is back.", markup=False)
             self._go_to(deleted.path)
         elif deleted.kept_in.exists():

@@ -1,37 +1,22 @@
 """The questions that go with changing a recipe's standing. Await them from a worker."""
 
-import asyncio
-from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
 
-from laminoscan.errors import InputError
 from laminoscan.ground.state import preference, remember
 from laminoscan.recipe import load_recipe, revisions
 from laminoscan.tui.pages import Place
 from laminoscan.tui.widgets.dialogs import Ask
 from laminoscan.workspace.catalogue import copy_into
 
-Result = TypeVar("Result")
-
-
-async def attempt(place: Place, work: Callable[[], Result]) -> Result | None:
-    """Do work on files in a thread. If it fails, say why and give None."""
-    try:
-        return await asyncio.to_thread(work)
-    except (InputError, OSError) as error:
-        place.report_problem(error)
-        return None
-
 
 async def copy(place: Place, source: Path, heading: str, title: str) -> Path | None:
     text = "It gets its own copy of the geometry. The name is the title of reports."
     answers = await place.app.push_screen_wait(Ask(heading, {"Name": title}, "Create", text))
-    return await attempt(place, lambda: copy_into(place.folder, source, answers["Name"])) if answers else None
+    return await place.attempt(lambda: copy_into(place.folder, source, answers["Name"])) if answers else None
 
 
 async def approve(place: Place, path: Path) -> bool:
-    if (loaded := await attempt(place, lambda: load_recipe(path))) is None:
+    if (loaded := await place.attempt(lambda: load_recipe(path))) is None:
         return False
     if loaded.revision.approved_by:
         place.app.notify(f"It is {loaded.revision.label} already.", markup=False)
@@ -41,7 +26,7 @@ async def approve(place: Place, path: Path) -> bool:
     if not (answers := await place.app.push_screen_wait(Ask(f"Approve {loaded.recipe.name}", fields, "Approve", text))):
         return False
     name = answers["Your name"]
-    if approved := await attempt(place, lambda: revisions.approve(path, name, loaded.revision.checksum)):
+    if approved := await place.attempt(lambda: revisions.approve(path, name, loaded.revision.checksum)):
         remember("name", name)
         place.app.notify(f"It is now {approved.label}.", markup=False)
     return approved is not None
@@ -53,4 +38,4 @@ async def start_new(place: Place, path: Path) -> bool:
     question = Ask("Start a new revision", {label: ""}, "Start", text, optional=(label,))
     if (answers := await place.app.push_screen_wait(question)) is None:
         return False
-    return await attempt(place, lambda: revisions.start_new(path, answers[label] or "started")) is not None
+    return await place.attempt(lambda: revisions.start_new(path, answers[label] or "started")) is not None

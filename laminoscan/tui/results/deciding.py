@@ -21,6 +21,7 @@ from laminoscan.tui.pages import Place
 from laminoscan.tui.results.export_dialog import FILE, ExportDialog
 from laminoscan.tui.widgets.dialogs import Ask, Choose
 from laminoscan.workspace.exporting import FORMS, export_as, form_of, free_name
+from laminoscan.workspace.paths import typed_path
 
 _P = ParamSpec("_P")
 _Step = Callable[Concatenate[Place, _P], Awaitable[bool]]
@@ -74,11 +75,9 @@ async def sign(place: Place, result_folder: Path) -> bool:
     against = goes_against(verdict, report.verdict)
     heading = f"Sign {report.scan.name} as {verdict.upper()}"
     warning = f"This goes against the automatic verdict, {report.verdict.upper()}, and is marked so in every export."
-    if against:
-        question = Choose(f"{heading}?", warning, "Sign against it")
-        question.AUTO_FOCUS = "Button:last-child"  # type: ignore[misc]
-        if not await place.app.push_screen_wait(question):
-            return False
+    question = Choose(f"{heading}?", warning, "Sign against it", careful=True)
+    if against and not await place.app.push_screen_wait(question):
+        return False
     answer = await _ask_who_and_why(place, heading, "Sign", [warning] if against else [])
     if answer is None:
         return False
@@ -94,7 +93,7 @@ async def sign(place: Place, result_folder: Path) -> bool:
 async def export(place: Place, result_folder: Path) -> bool:
     report, decisions = await asyncio.to_thread(_read, result_folder)
     suggestions = await asyncio.to_thread(_suggestions, place.folder, result_folder)
-    form, written, text = "html", suggestions["html"], _standing(decisions)
+    form, written, text = "pdf", suggestions["pdf"], _standing(decisions)
     while True:
         dialog = ExportDialog(f"Export {report.scan.name}", text, suggestions, form, written)
         if (answer := await place.app.push_screen_wait(dialog)) is None:
@@ -161,15 +160,11 @@ def _suggestions(folder: Path, result_folder: Path) -> dict[str, str]:
 
 
 def _export(result_folder: Path, folder: Path, form: str, written: str) -> Path:
-    written = written.strip('"')  # as Windows copies a path
-    try:
-        place = folder / Path(written).expanduser()
-    except RuntimeError:
-        place = folder / written
-    if written.endswith(("/", "\\")):
+    place = typed_path(written, folder)
+    if written.strip('"').endswith(("/", "\\")):
         place = free_name(result_folder, place, form)
     elif not place.suffix and not place.is_dir():
         place = place.with_suffix(FORMS[form].suffix)
-    path = export_as(form_of(place) if form == "html" else form, result_folder, place)
+    path = export_as(form_of(place, form) if form == "pdf" else form, result_folder, place)
     remember("export-folder", {"from": str(folder), "to": str(path.parent)})
     return path

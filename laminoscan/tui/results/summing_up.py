@@ -3,19 +3,24 @@
 import os
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from rich.text import Text
+from textual import work
+from textual.binding import Binding, BindingType
 
+from laminoscan.batch.journal import unresolved
 from laminoscan.batch.summary import summary_lines, write_summary
 from laminoscan.batch.summary.gathering import outcomes_in
 from laminoscan.batch.summary.period import moment
 from laminoscan.batch.summary.words import tally
 from laminoscan.errors import InputError
 from laminoscan.tui.pages import Place
-from laminoscan.tui.results.sheet import Sheet
 from laminoscan.tui.results.verdicts import one_line
+from laminoscan.tui.watch.giving_up import ask_to_give_up
 from laminoscan.tui.widgets.dialogs import Ask
+from laminoscan.tui.widgets.sheet import Sheet
+from laminoscan.workspace.paths import typed_path
 
 if TYPE_CHECKING:
     from laminoscan.ground.progress import OnProgress
@@ -35,7 +40,7 @@ async def sum_up(place: Place, suggested: Path) -> None:
         except InputError as error:
             fields, text = answer, str(error)
         else:
-            await place.app.push_screen(SummaryScreen(place.folder / answer[_FOLDER].strip('"'), since))
+            await place.app.push_screen(SummaryScreen(typed_path(answer[_FOLDER], place.folder), since))
             return
 
 
@@ -43,7 +48,12 @@ class SummaryScreen(Sheet):
     HELP = """\
 # Summary
 The scans that were not accepted stand here. Open the page in a browser for all of them, with yield, trends and a map
-of where defects gather. A scan with several results counts once, by the gravest. No earlier summary is overwritten."""
+of where defects gather. A scan with several results counts once, by the gravest. No earlier summary is overwritten.
+
+**g** gives up a scan that stalled or failed in this folder and will never be inspected, and sums up again."""
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("g", "give_up", "Give up a scan", tooltip="Stop listing a scan that will never be inspected")
+    ]
 
     def __init__(self, results: Path, since: datetime | None) -> None:
         super().__init__(f"Summary of {results.name}" + (f" since {since:%Y-%m-%d %H:%M}" if since else ""))
@@ -62,6 +72,13 @@ of where defects gather. A scan with several results counts once, by the gravest
             *(Text(line, no_wrap=True, overflow="ellipsis") for line in summary_lines(open_cases[:_MOST_ROWS])[:-1]),
             Text(f"and {len(open_cases) - _MOST_ROWS} more on the page" if len(open_cases) > _MOST_ROWS else ""),
         ]
+
+    @work
+    async def action_give_up(self) -> None:
+        attempts = await self.attempt(lambda: unresolved(self._results))
+        if attempts is not None and await ask_to_give_up(self, [(self._results, each) for each in attempts[::-1]]):
+            self.write()
+            self.restart()
 
     def draw(self) -> str:
         self.write(*self._lines)

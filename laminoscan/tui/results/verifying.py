@@ -7,8 +7,8 @@ from rich.table import Table
 from rich.text import Text
 from textual.binding import Binding, BindingType
 
-from laminoscan.tui.results.sheet import Sheet
 from laminoscan.tui.results.verdicts import one_line, toned
+from laminoscan.tui.widgets.sheet import Sheet
 
 if TYPE_CHECKING:
     from laminoscan.audit.checks import Audit

@@ -2,7 +2,7 @@
 
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from textual import work
 from textual.app import ComposeResult
@@ -11,10 +11,9 @@ from textual.containers import Container, Horizontal
 from textual.widgets import Footer, Label
 
 from laminoscan.ground.atomic import new_file
-from laminoscan.tui.recipes.steps import attempt
-from laminoscan.tui.runs.computing import ComputingOnScan
+from laminoscan.tui.widgets.computing import ComputingOnScan
 from laminoscan.tui.widgets.picture import Picture, to_grey
-from laminoscan.workspace.calibrating import estimate_lines, geometry_text
+from laminoscan.workspace.calibrating import estimate_lines, geometry_text, telling_slice, without_rim
 
 if TYPE_CHECKING:
     from laminoscan.calibration.calibrate import Calibration
@@ -26,6 +25,9 @@ class CalibrationScreen(ComputingOnScan):
 # Calibrate
 Finds the axis offset, the detector's roll, the tilt and the direction of motion from this scan. Any part with some
 detail will do; a featureless plate determines nothing. Edges should be sharper on the right than on the left.
+
+If neither side shows the part, or most detail stays unexplained, the values mean nothing. Check the geometry's figures,
+and the recipe's **Transpose** and **Flip**: in the views (**v** on Runs), a swing's axis must stand upright.
 
 Enter writes a new geometry file, and opens the recipe with it, for you to save. The old geometry is kept."""
     BINDINGS: ClassVar[list[BindingType]] = [
@@ -60,9 +62,10 @@ Enter writes a new geometry file, and opens the recipe with it, for you to save.
             return
         if not any(estimate.determined for estimate in found.estimates):
             self.report_problem("This scan determined nothing. Calibrate on a part with more detail.")
-        elif path := await attempt(self, lambda: self._write(found)):
-            self.app.run_worker(self._edit_recipe(path))
+        elif path := await self.attempt(lambda: self._write(found)):
             self.dismiss()
+            # The new file already holds what the recipe overrode.
+            self.shell.edit_recipe(self.recipe, {"geometry": path.name, "override": None})
 
     def _write(self, found: "Calibration") -> Path:
         from laminoscan.recipe.finding import is_shipped
@@ -74,22 +77,17 @@ Enter writes a new geometry file, and opens the recipe with it, for you to save.
             temporary.write_text(geometry_text(found, folder), encoding="utf-8")
         return path
 
-    async def _edit_recipe(self, geometry: Path) -> None:
-        page: Any = await self.shell.open_page("recipes")
-        # The new file already holds what the recipe overrode.
-        page.edit(self.recipe, {"geometry": geometry.name, "override": None})
-
     def compute(self, on_progress: "OnProgress") -> None:
         from laminoscan.pipeline import calibrate_scan
         from laminoscan.recipe import load_recipe
 
         found = calibrate_scan(load_recipe(self.recipe), self.scan, on_progress)
-        self._slice, self._found = int(found.after.values.std(axis=(1, 2)).argmax()), found
+        self._slice, self._found = telling_slice(found.after.values), found
 
     def draw(self) -> str:
         if not (found := self._found):
             return ""
-        after = found.after.values[self._slice]
+        inner = without_rim(found.after.values[self._slice])
         for picture, volume in zip(self.query(Picture), (found.before, found.after), strict=True):
-            picture.show(to_grey(volume.values[self._slice, ::-1], float(after.min()), float(after.max())))
+            picture.show(to_grey(volume.values[self._slice, ::-1], float(inner.min()), float(inner.max())))
         return "\n".join(estimate_lines(found))

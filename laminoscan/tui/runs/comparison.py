@@ -10,7 +10,7 @@ from textual.containers import Container, Horizontal
 from textual.content import Content
 from textual.widgets import Footer, Label
 
-from laminoscan.tui.runs.computing import ComputingOnScan
+from laminoscan.tui.widgets.computing import ComputingOnScan
 from laminoscan.tui.widgets.dialogs import Ask
 from laminoscan.tui.widgets.picture import Picture
 

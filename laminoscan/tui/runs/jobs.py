@@ -7,7 +7,7 @@ from textual.binding import Binding, BindingType
 from textual.widgets import DataTable
 
 from laminoscan.tui.results.verdicts import verdict_text
-from laminoscan.workspace.queue import Job
+from laminoscan.workspace.queue import QueuedJob
 
 _STATUS_CELLS = 21
 
@@ -19,14 +19,14 @@ class JobTable(DataTable[Text]):
 
     def __init__(self) -> None:
         super().__init__(cursor_type="row", cursor_foreground_priority="renderable")
-        self._jobs: tuple[Job, ...] = ()
-        self._statuses: dict[Job, str] = {}
+        self._jobs: tuple[QueuedJob, ...] = ()
+        self._statuses: dict[QueuedJob, str] = {}
 
     @property
-    def current(self) -> Job | None:
+    def current(self) -> QueuedJob | None:
         return self._jobs[self.cursor_row] if 0 <= self.cursor_row < len(self._jobs) else None
 
-    def show(self, jobs: tuple[Job, ...]) -> None:
+    def show(self, jobs: tuple[QueuedJob, ...]) -> None:
         if not self.columns:
             self.add_column("Scan")
             self.add_column("State", key="state", width=_STATUS_CELLS)
@@ -44,12 +44,12 @@ class JobTable(DataTable[Text]):
                 self.update_cell(str(id(job)), "state", self._state(job))
             self._statuses[job] = status
 
-    def go_to(self, job: Job) -> None:
+    def go_to(self, job: QueuedJob) -> None:
         self.move_cursor(row=self._jobs.index(job))
 
-    def _state(self, job: Job) -> Text:
-        if job.outcome and job.outcome.verdict:
-            return Text.assemble(verdict_text(job.outcome.verdict), f" {job.outcome.text}")
+    def _state(self, job: QueuedJob) -> Text:
+        if job.ending and job.ending.verdict:
+            return Text.assemble(verdict_text(job.ending.verdict), f" {job.ending.text}")
         if job.state == "failed":
             return Text("! Failed", f"bold {self.app.current_theme.error}")
         return Text(job.status, "" if job.state == "running" else "dim")

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 
 from laminoscan.errors import InputError, cause_of
 from laminoscan.ground.table import lines_text
+from laminoscan.ground.words import counted
 from laminoscan.tui.pages import Place
 from laminoscan.tui.widgets.dialogs import Choose
 from laminoscan.tui.widgets.picking import pick
-from laminoscan.workspace.queue import Job
+from laminoscan.workspace.queue import QueuedJob
 from laminoscan.workspace.scans import inspection
 
 if TYPE_CHECKING:
@@ -24,7 +25,7 @@ def pick_list(place: Place, take: Callable[[Path], object]) -> None:
     pick(place.app, "A list of scans (CSV)", names, "", place.folder, lambda name: take(place.folder / name))
 
 
-async def listed_jobs(place: Place, path: Path, recipe: Path | None, labels: Mapping[str, str]) -> list[Job]:
+async def listed_jobs(place: Place, path: Path, recipe: Path | None, labels: Mapping[str, str]) -> list[QueuedJob]:
     """Empty if the list is faulty, or the operator declines. A row's own recipe and labels win."""
     try:
         jobs, warnings = await asyncio.to_thread(_jobs, path, recipe, labels, place.folder / "results")
@@ -32,12 +33,14 @@ async def listed_jobs(place: Place, path: Path, recipe: Path | None, labels: Map
         place.report_problem(cause_of(error))
         return []
     counts = Counter(job.subject for job in jobs)
-    lines = [f"{count} scan{'s' * (count > 1)} with {name}" for name, count in counts.items()]
+    lines = [f"{counted(count, 'scan')} with {name}" for name, count in counts.items()]
     text = "\n".join([*lines, *(f"! {warning.removeprefix(f'{path}: ')}" for warning in warnings)])
     return jobs if await place.app.push_screen_wait(Choose(f"Run {path.name}?", text, "Run")) else []
 
 
-def _jobs(path: Path, recipe: Path | None, labels: Mapping[str, str], results: Path) -> tuple[list[Job], list[str]]:
+def _jobs(
+    path: Path, recipe: Path | None, labels: Mapping[str, str], results: Path
+) -> tuple[list[QueuedJob], list[str]]:
     from laminoscan.batch.scan_list import read_scan_list
     from laminoscan.recipe import load_recipe
 

@@ -6,10 +6,10 @@ from textual.content import Content
 from textual.widgets import Label, ProgressBar, Sparkline
 
 from laminoscan.tui.results.verdicts import labels_text
+from laminoscan.tui.widgets.computing import COMPILING
 from laminoscan.tui.widgets.picture import Picture, to_grey
-from laminoscan.workspace.queue import Job
+from laminoscan.workspace.queue import QueuedJob
 
-COMPILING = "Compiling for this computer. That is needed once, and may take a minute."
 _MOST_REASONS = 10
 
 
@@ -31,7 +31,7 @@ class Monitor(Container):
             yield Sparkline()
         yield Picture()
 
-    def show(self, job: Job) -> None:
+    def show(self, job: QueuedJob) -> None:
         state, story = _told(job)
         story = "\n".join(filter(None, (labels_text(**job.labels), story)))
         residuals, live_slice = job.residuals, job.live_slice
@@ -51,18 +51,18 @@ class Monitor(Container):
             self.query_one(Picture).show(to_grey(live_slice[::-1]))
 
 
-def _told(job: Job) -> tuple[str, str]:
+def _told(job: QueuedJob) -> tuple[str, str]:
     if job.state == "running":
         if job.cancelling:
             return "Cancelling", "Nothing of this job will be kept."
         if job.compiling:
             return "Compiling", COMPILING
         return job.stage, "" if job.seconds_left is None else f"About {duration(job.seconds_left)} left"
-    if job.outcome:
-        lines = list(job.outcome.details[:_MOST_REASONS])
-        if more := len(job.outcome.details) - len(lines):
+    if job.ending:
+        lines = list(job.ending.details[:_MOST_REASONS])
+        if more := len(job.ending.details) - len(lines):
             lines.append(f"and {more} more")
-        opening = " Enter in the queue opens it." if job.outcome.folder else ""
+        opening = " Enter in the queue opens it." if job.ending.folder else ""
         return job.status, "\n".join(
             [*(f"• {line}" for line in lines), f"Took {duration(job.seconds_taken)}.{opening}"]
         )

@@ -16,28 +16,29 @@ from laminoscan.ground.state import preference, remember
 from laminoscan.tui.pages import Page
 from laminoscan.tui.results.verdicts import labels_text
 from laminoscan.tui.runs.calibration import CalibrationScreen
+from laminoscan.tui.runs.checking import CheckScreen
 from laminoscan.tui.runs.comparison import ComparisonScreen
 from laminoscan.tui.runs.film import Film
-from laminoscan.tui.runs.jobs import JobTable
 from laminoscan.tui.runs.listed import listed_jobs, pick_list
-from laminoscan.tui.runs.monitor import Monitor, duration
 from laminoscan.tui.runs.preview import PreviewScreen
-from laminoscan.tui.runs.qualifying import simulation_job, start_study
 from laminoscan.tui.runs.questions import ask_labels, ask_reference
+from laminoscan.tui.runs.queue_panel import QueuePanel
 from laminoscan.tui.runs.scans import ScanList
+from laminoscan.tui.runs.simulated import demo_job, simulation_job, start_study
 from laminoscan.tui.widgets.dialogs import Choose
 from laminoscan.workspace.catalogue import recipes_in
-from laminoscan.workspace.queue import Job, Outcome, Queue
-from laminoscan.workspace.scans import INSPECTION_STAGES, inspection, outcome_of, referencing, scans_in
+from laminoscan.workspace.queue import Queue, QueuedJob
+from laminoscan.workspace.scans import inspection, referencing, scans_in
 
 if TYPE_CHECKING:
-    from laminoscan.ground.progress import OnProgress
     from laminoscan.recipe import LoadedRecipe
 
-_DEMOS = {
-    "Pores": ("pores", "an aluminium plate with pores and an inclusion"),
-    "Solder joints": ("solder-joints", "a board with faulty balls"),
-    "Reference": ("reference", "that board against a sound one"),
+_LOOKS = {
+    "check": CheckScreen,
+    "views": Film,
+    "preview": PreviewScreen,
+    "calibration": CalibrationScreen,
+    "comparison": ComparisonScreen,
 }
 
 
@@ -55,11 +56,12 @@ job that waits. The operator and the order stand under the queue, and hold for l
 **m** makes a reference from the ticked scans, which must be of sound parts. **d** runs a demo."""
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("s", "label", "Serial", tooltip="Give serial numbers, the operator and the order, and run"),
+        Binding("t", "look('check')", "Check", show=False, tooltip="Try the recipe and this scan, without a run"),
         Binding("v", "look('views')", "Views", show=False, tooltip="Page through this scan's views"),
         Binding("p", "look('preview')", "Preview", show=False, tooltip="A coarse volume, to set the box by"),
         Binding("w", "look('comparison')", "Compare methods", show=False, tooltip="Reconstruct in several ways"),
         Binding("i", "simulate", "Simulate a scan", show=False, tooltip="Of a part file, in the recipe's geometry"),
-        Binding("q", "study", "Qualify the recipe", show=False, tooltip="The smallest pore that it finds"),
+        Binding("q", "study", "POD study", show=False, tooltip="Qualify the recipe: the smallest pore it finds"),
         Binding("k", "look('calibration')", "Calibrate", show=False, tooltip="Find the scanner's misalignment"),
         Binding("b", "browse", "Browse", show=False, tooltip="Add the scans of another folder"),
         Binding("l", "list", "Run a list of scans", show=False, tooltip="A CSV file of scans, serials and recipes"),
@@ -75,13 +77,11 @@ job that waits. The operator and the order stand under the queue, and hold for l
     def __init__(self) -> None:
         super().__init__()
         self.queue = Queue()
-        self._scans, self._table, self._monitor = ScanList(), JobTable(), Monitor(classes="panel")
+        self._scans, self._jobs = ScanList(), QueuePanel(self.queue)
+        self._table = self._jobs.table
         self._select = Select[Path]([], prompt="Choose a recipe (r)", compact=True)
         self._recipes: dict[Path, str] = {}
         self._elsewhere: list[Path] = []
-        self._watched: list[Job] = []  # those whose end is not announced yet
-        self._running_job: Job | None = None
-        self._activity = ""
         self._shared_labels = {"operator": "", "order": ""}
         self._listing = asyncio.Lock()
 
@@ -95,22 +95,7 @@ job that waits. The operator and the order stand under the queue, and hold for l
                 yield self._scans
                 yield Label("Looking for scans…", classes="hint")
             yield Label(_more_keys(), id="keys")
-        with Vertical(id="work"):
-            with Container(id="queue", classes="panel") as panel:
-                panel.border_title = "Queue"
-                yield self._table
-                yield Label(
-                    "Nothing is queued.\n\nChoose a recipe, tick scans with space, and press enter.\n\n"
-                    "No scan at hand? Press d for a demo.",
-                    classes="hint",
-                )
-            yield self._monitor
-
-    def on_mount(self) -> None:
-        self.set_interval(0.2, self._show_queue)
-
-    def on_unmount(self) -> None:
-        self.queue.cancel(*self.queue.jobs)
+        yield self._jobs
 
     def enter(self) -> None:
         if not self.has_focus_within:
@@ -137,19 +122,8 @@ job that waits. The operator and the order stand under the queue, and hold for l
 
     @work
     async def run_demo(self) -> None:
-        question = Choose(
-            "Which demo?", "\n".join(f"{label}: {words}." for label, (_, words) in _DEMOS.items()), *_DEMOS
-        )
-        if not (choice := await self.app.push_screen_wait(question)):
-            return
-        folder, (mode, _) = self.folder, _DEMOS[choice]
-
-        def demonstrate(on_progress: "OnProgress") -> Outcome:
-            from laminoscan.demo import free_folder, run_demo
-
-            return outcome_of(run_demo(free_folder(folder), on_progress, folder / "results", mode))
-
-        self._add([Job("Demo", f"{choice}, simulated", demonstrate, {"Simulating": 0.6, **INSPECTION_STAGES})])
+        if job := await demo_job(self):
+            self._add([job])
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
         if action in ("cancel", "cancel_all"):
@@ -167,13 +141,7 @@ job that waits. The operator and the order stand under the queue, and hold for l
 
     def action_look(self, how: str) -> None:
         if (scan := self._scans.current) and (recipe := self._recipe()):
-            screens = {
-                "views": Film,
-                "preview": PreviewScreen,
-                "calibration": CalibrationScreen,
-                "comparison": ComparisonScreen,
-            }
-            self.app.push_screen(screens[how](recipe, scan))
+            self.app.push_screen(_LOOKS[how](recipe, scan))
 
     @work
     async def action_label(self) -> None:
@@ -183,10 +151,10 @@ job that waits. The operator and the order stand under the queue, and hold for l
             labels = await ask_labels(self, [scan.name for scan in scans], self._shared_labels, "Run")
             if labels:
                 self._shared_labels = {key: labels[0][key] for key in self._shared_labels}
-                self.query_one("#queue").border_subtitle = Content(labels_text(**self._shared_labels))
+                self._jobs.show_labels(labels_text(**self._shared_labels))
                 self._queue_scans(recipe, scans, labels)
 
-    async def _relabel(self, job: Job) -> None:
+    async def _relabel(self, job: QueuedJob) -> None:
         if job.state != "waiting" or not job.takes_labels:
             self.notify("Only a scan that waits can be changed. Press n for the scans, and then s.")
         elif (labels := await ask_labels(self, [job.name], job.labels, "Set")) and not self.queue.relabel(
@@ -215,8 +183,7 @@ job that waits. The operator and the order stand under the queue, and hold for l
     @work
     async def action_simulate(self) -> None:
         if (recipe := self._recipe()) and (job := await simulation_job(self, recipe)):
-            self._watched.append(self.queue.add(job))
-            self._show_queue()
+            self._jobs.add([job])
 
     @work
     async def action_study(self) -> None:
@@ -236,21 +203,20 @@ job that waits. The operator and the order stand under the queue, and hold for l
 
     def action_clear(self) -> None:
         self.queue.forget_finished()
-        self._show_queue()
+        self._jobs.show()
 
     @work
     async def action_browse(self) -> None:
         from laminoscan.tui.runs.browser import FolderBrowser
 
         start = self._elsewhere[-1].parent if self._elsewhere else self.folder
-        browser = FolderBrowser(start, "Enter a scan or a folder of scans, then press ctrl+s")
-        if place := await self.app.push_screen_wait(browser):
+        if place := await self.app.push_screen_wait(FolderBrowser(start)):
             if found := await asyncio.to_thread(scans_in, place):
                 self._elsewhere.append(place)
                 await self._list(cursor=found[0].path)
                 self._scans.focus()
             else:
-                self.report_problem(f"{place}: holds no scan. Choose a folder with .tif views, or the one above it.")
+                self.report_problem(f"{place}: holds no scan. Choose a scan's folder or file, or a folder of scans.")
 
     @on(Select.Changed)
     def _recipe_chosen(self) -> None:
@@ -269,16 +235,9 @@ job that waits. The operator and the order stand under the queue, and hold for l
         if (scans := self._scans.chosen) and (recipe := self._recipe()):
             self._queue_scans(recipe, scans, [self._shared_labels] * len(scans))
 
-    @on(JobTable.RowHighlighted)
-    def _job_highlighted(self) -> None:
-        self._show_queue()
-
-    @on(JobTable.RowSelected)
-    def _open_result(self) -> None:
-        from laminoscan.tui.results.viewer import ResultViewer
-
-        if (job := self._table.current) and job.outcome and job.outcome.folder:
-            self.app.push_screen(ResultViewer(job.outcome.folder))
+    @on(QueuePanel.Drained)
+    def _list_again(self) -> None:
+        self.run_worker(self._list())  # a demo or a simulation leaves a scan
 
     def _recipe(self) -> Path | None:
         if self._select.is_blank():
@@ -299,12 +258,8 @@ job that waits. The operator and the order stand under the queue, and hold for l
             results = self.folder / "results"
             self._add([inspection(loaded, scan, results, own) for scan, own in zip(scans, labels, strict=True)])
 
-    def _add(self, jobs: list[Job]) -> None:
-        idle = not self.queue.unfinished
-        self._watched += [self.queue.add(job) for job in jobs]
-        self._show_queue()
-        if idle:
-            self._table.go_to(jobs[0])
+    def _add(self, jobs: list[QueuedJob]) -> None:
+        self._jobs.add(jobs)
         if self.display:
             self._table.focus()
 
@@ -334,42 +289,13 @@ job that waits. The operator and the order stand under the queue, and hold for l
             self.set_class(bool(scans), "-with-scans")
             self.refresh_bindings()
 
-    def _show_queue(self) -> None:
-        if not self._monitor.children:
-            return
-        jobs = self.queue.jobs
-        self.set_class(bool(jobs), "-with-jobs")
-        self._table.show(jobs)
-        running = next((job for job in jobs if job.state == "running"), None)
-        if running and running is not self._running_job:
-            if self._table.current is self._running_job:
-                self._table.go_to(running)
-            self._running_job = running
-        if job := self._table.current:
-            self._monitor.show(job)
-        for job in [job for job in self._watched if not job.unfinished]:
-            self._watched.remove(job)
-            self._announce(job)
-        if (activity := _activity(jobs, running)) != self._activity:
-            self._activity = activity
-            self.shell.show_activity(activity)
-            self.refresh_bindings()
-
-    def _announce(self, job: Job) -> None:
-        in_sight = self.display and self.screen.is_active
-        if job.state == "failed" and not (in_sight and job is self._table.current):
-            self.report_problem(f"{job.name} failed. {job.problem}")
-        elif job.state == "done" and not in_sight:
-            self.notify(f"{job.name}: {job.status}", markup=False)
-        if not self._watched:
-            self.run_worker(self._list())  # the demo leaves a scan
-
 
 def _more_keys() -> Content:
     """Those that the footer has no room for."""
     return Content.from_markup(
+        "[b $text-accent]b[/] Browse     [b $text-accent]t[/] Check\n"
         "[b $text-accent]v[/] Views      [b $text-accent]p[/] Preview\n"
-        "[b $text-accent]k[/] Calibrate  [b $text-accent]b[/] Browse\n"
+        "[b $text-accent]k[/] Calibrate  [b $text-accent]w[/] Compare\n"
         "[b $text-accent]m[/] Reference  [b $text-accent]l[/] List"
     )
 
@@ -378,13 +304,3 @@ def _load(recipe: Path) -> "LoadedRecipe":
     from laminoscan.recipe import load_recipe
 
     return load_recipe(recipe)
-
-
-def _activity(jobs: tuple[Job, ...], running: Job | None) -> str:
-    """Short enough to stand beside the tabs in 80 columns."""
-    if running:
-        left = f" {duration(running.seconds_left)}" if running.seconds_left and running.seconds_left < 60 else ""
-        doing = "compiling" if running.compiling else f"{running.fraction:.0%}{left}"
-        return f"{jobs.index(running) + 1}/{len(jobs)} {doing}"
-    failed, done = (sum(job.state == state for job in jobs) for state in ("failed", "done"))
-    return f"{failed} failed" if failed else f"{done} done" if done else ""

@@ -1,7 +1,7 @@
 """The quick preview, on which the operator moves and sizes the recipe's box."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from textual import work
 from textual.app import ComposeResult
@@ -10,16 +10,13 @@ from textual.containers import Container, Horizontal, Vertical
 from textual.content import Content
 from textual.widgets import Footer, Label
 
-from laminoscan.tui.pages import Task
-from laminoscan.tui.runs.monitor import COMPILING
+from laminoscan.tui.widgets.computing import ComputingOnScan
 from laminoscan.tui.widgets.dialogs import Choose
 from laminoscan.tui.widgets.picture import Picture
-from laminoscan.workspace.queue import Job, Outcome, Queue
 
 if TYPE_CHECKING:
     from laminoscan.ground.progress import OnProgress
     from laminoscan.preview import Preview
-    from laminoscan.tui.app import LaminoscanApp
     from laminoscan.volume import VolumeSettings
 
 _STEPS_A_BOX = 20
@@ -32,7 +29,7 @@ def _pair(keys: str, action: str, axis: int, words: str, tooltip: str) -> list[B
     ]
 
 
-class PreviewScreen(Task):
+class PreviewScreen(ComputingOnScan):
     HELP = """\
 # Preview
 A coarse reconstruction from binned views, of more than the recipe's box. **Only what lies in the orange box is
@@ -52,19 +49,15 @@ recipe's editor, where you save it. Small defects do not show here."""
     ]
 
     def __init__(self, recipe: Path, scan: Path) -> None:
-        super().__init__()
-        self._recipe, self._scan = recipe, scan
-        self._queue = Queue()  # its own, so that it does not wait for the runs
-        self._job: Job | None = None
+        super().__init__(recipe, scan)
         self._preview: Preview | None = None
         self._original: VolumeSettings | None = None
         self._box: VolumeSettings | None = None
-        self._drawn: object = None
 
     def compose(self) -> ComposeResult:
         with Horizontal():
             with Container(id="above", classes="panel") as above:
-                above.border_title = Content(f"{self._scan.name} from above")
+                above.border_title = Content(f"{self.scan.name} from above")
                 above.border_subtitle = "x → y ↑"
                 yield Picture()
             with Vertical(id="beside"):
@@ -77,22 +70,18 @@ recipe's editor, where you save it. Small defects do not show here."""
         yield Label(id="caption", markup=False)
         yield Footer(compact=True)
 
-    def on_mount(self) -> None:
-        self.action_recompute()
-        self.set_interval(0.1, self._show)
-
-    def on_unmount(self) -> None:
-        self._queue.cancel(*self._queue.jobs)
+    def on_resize(self) -> None:
+        self.call_after_refresh(self._show_box)
 
     def unfinished(self) -> list[str]:
         return ["The box changed in the preview is not in the recipe yet."] if self._changes() else []
 
     def action_recompute(self) -> None:
-        self._queue.cancel(*self._queue.jobs)
-        self._job = self._queue.add(Job(self._scan.name, "preview", self._compute))
+        self.restart()
 
     def action_reset(self) -> None:
         self._box = self._original
+        self._show_box()
 
     def action_move(self, axis: int, sign: int) -> None:
         self._nudge("centre_mm", axis, sign)
@@ -114,7 +103,7 @@ recipe's editor, where you save it. Small defects do not show here."""
             self.notify("The box is still the recipe's. Move it with the arrows, or size it with x, y and z.")
             return
         self.dismiss()
-        self.app.run_worker(_edit(self.shell, self._recipe, changes))
+        self.shell.edit_recipe(self.recipe, changes)
 
     def _changes(self) -> dict[str, list[float]]:
         keys = [key for key in ("size_mm", "centre_mm") if self._box and self._differs(key)]
@@ -132,31 +121,29 @@ recipe's editor, where you save it. Small defects do not show here."""
             values[axis] = round(values[axis] + steps * step_mm, 9) + 0.0
             if key == "centre_mm" or values[axis] >= box.voxel_mm:
                 self._box = box.model_copy(update={key: tuple(values)})
-                self._show()
+                self._show_box()
 
-    def _compute(self, on_progress: "OnProgress") -> Outcome:
+    def compute(self, on_progress: "OnProgress") -> None:
         from laminoscan.preview import preview_scan
         from laminoscan.recipe import load_recipe
 
-        loaded = load_recipe(self._recipe)
+        loaded = load_recipe(self.recipe)
         if self._box is None:
             self._original = self._box = loaded.recipe.volume
-        self._preview = done = preview_scan(loaded, self._scan, self._box, on_progress)
+        self._preview = preview_scan(loaded, self.scan, self._box, on_progress)
+
+    def draw(self) -> str:
+        if not (done := self._preview):
+            return ""
+        self._show_box()
         width, length, depth = done.volume.grid.size_mm
         binning = f", binned {done.binning} × {done.binning}" if done.binning > 1 else ""
-        return Outcome(f"{width:.3g} × {length:.3g} × {depth:.3g} mm from {done.views} views{binning}")
+        return f"{width:.3g} × {length:.3g} × {depth:.3g} mm from {done.views} views{binning}"
 
-    def _show(self) -> None:
-        job, box, preview = self._job, self._box, self._preview
-        pictures = list(self.query(Picture))
-        if job is None or len(pictures) != 2:
+    def _show_box(self) -> None:
+        box, preview, pictures = self._box, self._preview, list(self.query(Picture))
+        if len(pictures) != 2:  # the screen is closing
             return
-        caption = f"{job.stage}…" if job.unfinished else job.problem or job.status
-        drawn = (COMPILING if job.compiling else caption, box, id(preview), [picture.pixels for picture in pictures])
-        if drawn == self._drawn:
-            return
-        self._drawn = drawn
-        self.query_one("#caption", Label).set_class(job.state == "failed", "problem").update(drawn[0])
         if box:
             size, centre = " × ".join(f"{mm:g}" for mm in box.size_mm), ", ".join(f"{mm:g}" for mm in box.centre_mm)
             title = "Changed box" if self._changes() else "The recipe's box"
@@ -168,8 +155,3 @@ recipe's editor, where you save it. Small defects do not show here."""
             scale = min(width / x_mm, height / y_mm)
             pictures[0].show(preview.picture(box, 1, (max(round(y_mm * scale), 1), max(round(x_mm * scale), 1))))
             pictures[1].show(preview.picture(box, 2, (side[1], side[0])))
-
-
-async def _edit(shell: "LaminoscanApp", recipe: Path, changes: dict[str, list[float]]) -> None:
-    page: Any = await shell.open_page("recipes")
-    page.edit(recipe, changes)

@@ -9,6 +9,7 @@ from laminoscan.errors import InputError
 from laminoscan.tui.pages import Place
 from laminoscan.tui.widgets.dialogs import Ask
 from laminoscan.workspace.documents import Document
+from laminoscan.workspace.paths import typed_path
 
 _FILE = "New reference file"
 _MOST_NAMES = 6
@@ -46,7 +47,7 @@ async def ask_reference(place: Place, recipe: Path, scans: list[Path]) -> Path |
     text = f"From {names}{more}. Each must be of a sound part: a fault in it would pass in later parts."
     while answer := await place.app.push_screen_wait(Ask("Make a reference", {_FILE: written}, "Make it", text)):
         written = answer[_FILE].strip('"')
-        path = place.folder / (written if written.lower().endswith(".h5") else f"{written}.h5")
+        path = typed_path(written if written.lower().endswith(".h5") else f"{written}.h5", place.folder)
         if not os.path.lexists(path):
             return path
         text = f"{path.name} exists, and is never overwritten. Choose another name."

@@ -9,6 +9,7 @@ from textual.message import Message
 from textual.widgets import SelectionList
 from textual.widgets.selection_list import Selection
 
+from laminoscan.ground.words import counted
 from laminoscan.workspace.scans import ScanEntry
 
 
@@ -58,4 +59,4 @@ def _label(scan: ScanEntry, folder: Path) -> Content:
     parent = scan.path.parent
     place = parent.relative_to(folder) if parent.is_relative_to(folder) else parent
     where = "" if parent == folder else f" in {place}"
-    return Content.assemble(scan.path.name, (f"  {scan.views} view{'' if scan.views == 1 else 's'}{where}", "dim"))
+    return Content.assemble(scan.path.name, (f"  {counted(scan.views, 'view')}{where}", "dim"))

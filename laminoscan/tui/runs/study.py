@@ -10,7 +10,7 @@ from textual.binding import Binding, BindingType
 from textual.containers import Container
 from textual.widgets import Footer, Label
 
-from laminoscan.tui.runs.computing import ComputingOnScan
+from laminoscan.tui.widgets.computing import ComputingOnScan
 from laminoscan.tui.widgets.picture import Picture
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ _PAPER, _GUIDE, _CURVE, _BOUND, _HIT, _MISS = "#11161d", "#3a4656", "#4aa3df", "
 
 class StudyScreen(ComputingOnScan):
     HELP = """\
-# Qualify a recipe
+# POD study
 Pores of many sizes are planted in scans, and the recipe must find them. The blue curve is the probability of
 detection over the diameter, and the orange one below it its 95 % bound. Where that crosses the grey line at 90 % is
 a90/95. Dots along the top are pores found, and along the bottom pores missed.

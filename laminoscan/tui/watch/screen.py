@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, ClassVar
 
 from rich.text import Text
+from textual import work
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import VerticalScroll
@@ -12,6 +13,7 @@ from textual.widgets import Footer, Static
 from laminoscan.batch.summary.words import reasons_of
 from laminoscan.tui.pages import Task
 from laminoscan.tui.results.verdicts import one_line, toned
+from laminoscan.tui.watch.giving_up import ask_to_give_up
 from laminoscan.tui.watch.strip import WatchStrip
 
 if TYPE_CHECKING:
@@ -27,8 +29,12 @@ class WatchScreen(Task):
 `laminoscan watch` inspects the scans that arrive in a folder. Its results appear on Home and Results.
 
 A scan that is **not inspected** has no verdict, because its copy stalled or its inspection failed. Hold the part back.
-The scan leaves this list once it has a result, from the watcher or from a run of your own."""
-    BINDINGS: ClassVar[list[BindingType]] = [Binding("escape,f9", "dismiss", "Back", tooltip="Back to the tabs")]
+The scan leaves this list once it has a result, from the watcher or from a run of your own.
+If it never will, **g** gives it up."""
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("escape,f9", "dismiss", "Back", tooltip="Back to the tabs"),
+        Binding("g", "give_up", "Give up a scan", tooltip="Stop listing a scan that will never be inspected"),
+    ]
     AUTO_FOCUS = "VerticalScroll"
 
     def __init__(self, strip: WatchStrip) -> None:
@@ -44,6 +50,10 @@ The scan leaves this list once it has a result, from the watcher or from a run o
     def on_mount(self) -> None:
         self.watch(self._strip, "watched", self._show)
         self.app.theme_changed_signal.subscribe(self, lambda _: self._show())
+
+    @work
+    async def action_give_up(self) -> None:
+        await ask_to_give_up(self, [(each.out, scan) for each in self._strip.watched for scan in each.not_inspected])
 
     def _show(self) -> None:
         gravest_first = sorted(self._strip.watched, key=lambda each: not (each.not_inspected or each.problems))

@@ -21,8 +21,11 @@ class Choose(ModalScreen[str | None]):
     ]
     AUTO_FOCUS = "Button"
 
-    def __init__(self, heading: str, text: str, *choices: str) -> None:
+    def __init__(self, heading: str, text: str, *choices: str, careful: bool = False) -> None:
+        """If `careful`, the focus starts on Cancel, so that Enter alone makes no choice."""
         super().__init__()
+        if careful:
+            self.AUTO_FOCUS = "Button:last-child"  # type: ignore[misc]
         self._heading, self._text, self._choices = heading, text, choices
 
     def compose(self) -> ComposeResult:

@@ -12,12 +12,14 @@ from textual.widget import Widget
 from textual.widgets import Footer, Label
 
 from laminoscan.errors import InputError
+from laminoscan.ground.words import counted
 from laminoscan.tui.pages import Task
 from laminoscan.tui.widgets.dialogs import Choose
 from laminoscan.tui.widgets.form import Form
 from laminoscan.workspace.documents import ChangedOutside, Document
 from laminoscan.workspace.draft import FORMAT_KEY
 
+TYPING_PAUSE_S = 0.25  # a side panel waits for it: a thread cannot be cancelled, so one for each key would pile up
 FORM_HELP = """
 Move with the arrow keys or Tab. The foot of the form explains the field that you are in.
 
@@ -253,14 +255,11 @@ class Editor(Task):
             self.report_problem(f"Not saved. {cause}")
             return False
         if count := len(self.form.problems):
-            text = f"{count} thing{'s' * (count > 1)} must be mended before {self.path.name} can be used."
+            text = f"{counted(count, 'thing')} must be mended before {self.path.name} can be used."
             if not await self._ask("Save it unfinished?", text, "Save anyway"):
                 self.action_next_problem()
                 return False
         return True
 
     async def _ask(self, heading: str, text: str, *choices: str, careful: bool = False) -> str | None:
-        question = Choose(heading, text, *choices)
-        if careful:  # each choice loses something, so Enter must not make one
-            question.AUTO_FOCUS = "Button:last-child"  # type: ignore[misc]
-        return await self.app.push_screen_wait(question)
+        return await self.app.push_screen_wait(Choose(heading, text, *choices, careful=careful))

@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
+from textual.actions import SkipAction
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Vertical, VerticalScroll
 from textual.events import DescendantFocus
 from textual.message import Message
 from textual.widget import Widget
-from textual.widgets import Input, Label
+from textual.widgets import Input, Label, OptionList
 
 from laminoscan.ground.schema import Key, Table
 from laminoscan.ground.tomlfile import Address, same
@@ -38,8 +39,11 @@ class Form(Vertical):
     """
 
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("up", "step(-1)", "Previous field", show=False, tooltip="Move up a line"),
-        Binding("down", "step(1)", "Next field", show=False, tooltip="Move down a line"),
+        # With priority the focus moves before the next key is routed, however busy the computer is.
+        Binding("up", "step(-1)", "Previous field", show=False, priority=True, tooltip="Move up a line"),
+        Binding("down", "step(1)", "Next field", show=False, priority=True, tooltip="Move down a line"),
+        Binding("tab", "app.focus_next", show=False, priority=True),
+        Binding("shift+tab", "app.focus_previous", show=False, priority=True),
     ]
 
     @dataclass
@@ -278,6 +282,8 @@ class Form(Vertical):
         return False
 
     def action_step(self, direction: int) -> None:
+        if isinstance(self.screen.focused, OptionList):  # an open list of choices
+            raise SkipAction
         index = self._focused_index()
         if not self._focus_first(self._lines[index + 1 :] if direction > 0 else self._lines[: max(index, 0)][::-1]):
             self._scroll.scroll_relative(y=direction, animate=False)

@@ -9,7 +9,7 @@ from textual.containers import VerticalScroll
 from textual.widgets import Footer, Label, Static
 
 from laminoscan.tui.results.verdicts import one_line
-from laminoscan.tui.runs.computing import Computing
+from laminoscan.tui.widgets.computing import Computing
 
 
 class Sheet(Computing):

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 from textual.widgets import Label
 
 from laminoscan.tui.pages import Task
-from laminoscan.tui.runs.monitor import COMPILING
-from laminoscan.workspace.queue import Job, Outcome, Queue
+from laminoscan.workspace.queue import Ending, Queue, QueuedJob
 
 if TYPE_CHECKING:
     from laminoscan.ground.progress import OnProgress
+
+COMPILING = "Compiling for this computer. That is needed once, and may take a minute."
 
 
 class Computing(Task):
@@ -36,19 +37,19 @@ class Computing(Task):
         self._queue.cancel(*self._queue.jobs)
 
     def restart(self) -> None:
-        def work(on_progress: "OnProgress") -> Outcome:
+        def work(on_progress: "OnProgress") -> Ending:
             self.compute(on_progress)
-            return Outcome("Done")
+            return Ending("Done")
 
         self._queue.cancel(*self._queue.jobs)
-        self._job, self._said = self._queue.add(Job("", "", work)), None
+        self._job, self._said = self._queue.add(QueuedJob("", "", work)), None
 
     def redraw(self) -> None:
         self._said = None
 
     def _watch(self) -> None:
         job = self._job
-        state = COMPILING if job.compiling else f"{job.stage}…" if job.unfinished else job.problem or ""
+        state = COMPILING if job.compiling else _doing(job) if job.unfinished else job.problem
         if state != self._said and (captions := self.query("#caption")):
             self._said = state
             captions.first(Label).set_class(job.state == "failed", "problem").update(state or self.draw())
@@ -58,3 +59,7 @@ class ComputingOnScan(Computing):
     def __init__(self, recipe: Path, scan: Path) -> None:
         super().__init__()
         self.recipe, self.scan = recipe, scan
+
+
+def _doing(job: QueuedJob) -> str:
+    return f"{job.stage}…" + (f" {job.stage_fraction:.0%}" if job.stage_fraction else "")
