@@ -143,16 +143,27 @@ def _box_sums(image: Float32s, reach: int) -> Float32s:
     return sums
 
 
-@kernel
 def _high_passed(image: Float32s, reach: int) -> Float32s:
     """Less the mean of the measured pixels around; 0 where nothing was measured."""
+    values, measured = _split(image)
+    _subtract_means(values, measured, _box_sums(values, reach), _box_sums(measured, reach), reach)
+    return values
+
+
+@kernel
+def _split(image: Float32s) -> tuple[Float32s, Float32s]:
     rows, columns = image.shape
     values, measured = np.zeros((rows, columns), np.float32), np.zeros((rows, columns), np.float32)
     for row in range(rows):
         for column in range(columns):
             if abs(image[row, column]) < np.inf:
                 values[row, column], measured[row, column] = image[row, column], 1
-    sums, counts = _box_sums(values, reach), _box_sums(measured, reach)
+    return values, measured
+
+
+@kernel
+def _subtract_means(values: Float32s, measured: Float32s, sums: Float32s, counts: Float32s, reach: int) -> None:
+    rows, columns = values.shape
     full = np.float32(min(2 * reach + 1, rows) * min(2 * reach + 1, columns))
     for row in range(rows):
         for column in range(columns):
@@ -160,7 +171,6 @@ def _high_passed(image: Float32s, reach: int) -> Float32s:
             # Beside an edge the mean is lopsided, and shading would pass for detail.
             fade = max(np.float32(3) * count / full - np.float32(2), np.float32(0)) * measured[row, column]
             values[row, column] = (values[row, column] - sums[row, column] / count) * fade
-    return values
 
 
 def _near_clear(detail: Float32s, threshold: float) -> Float32s:

@@ -16,7 +16,11 @@ _INLINED = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper":
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, cache on disk, and run without the GIL."""
+    """Compile on first use, cache on disk, and run without the GIL.
+
+    A kernel calls only `inlined` pieces. A called kernel is optimised both alone and within its caller, and the two
+    round differently: the process that compiles would run one, and those that load the cache the other.
+    """
     note_source(function)
     compiled = numba.njit(**_OPTIONS)(function)
     cache_on_disk(compiled)

@@ -56,7 +56,7 @@ def _outline_slopes(shadow: Floats, term: int) -> tuple[float, float, float]:
     return times * ai * aj, times * (ai * bj + aj * bi) / 2, times * bi * bj
 
 
-@kernel
+@inlined
 def _subtract(shadow: Floats, box: Integers, blur: float, table: Float32s, work: Float32s, own: bool) -> None:
     """Take a shadow from the residuals in `work`. A defect's `own` also gives its slopes, and marks its cells."""
     left, top, columns, rows, step = box[0], box[1], box[2], box[3], box[4]
@@ -94,7 +94,7 @@ def _subtract(shadow: Floats, box: Integers, blur: float, table: Float32s, work:
                 work[_ROWS, cell] = square < _INNER + share
 
 
-@kernel
+@inlined
 def _load(cells: Float32s, box: Integers, work: Float32s) -> int:
     columns, rows, start = box[2], box[3], box[5]
     count = columns * rows
@@ -112,7 +112,7 @@ def _load(cells: Float32s, box: Integers, work: Float32s) -> int:
     return int(count)
 
 
-@kernel
+@inlined
 def _sum_products(work: Float32s, count: int, sums: Floats) -> None:
     """The upper triangle of the rows' products, with the background's plane eliminated."""
     for i in range(_ROWS):
@@ -128,7 +128,7 @@ def _sum_products(work: Float32s, count: int, sums: Floats) -> None:
                 sums[i, j] -= factor * sums[k, j]
 
 
-@kernel
+@inlined
 def _tally(work: Float32s, count: int, sums: Floats, tally: Floats) -> None:
     last = _ROWS - 1
     down = sums[2, last] / sums[2, 2]

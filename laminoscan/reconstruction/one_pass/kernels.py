@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy import fft, special
 
 from laminoscan.ground.arrays import Float32s
-from laminoscan.ground.jit import kernel
+from laminoscan.ground.jit import inlined, kernel
 
 Spectrum = NDArray[np.float32] | NDArray[np.complex64]
 
@@ -48,7 +48,7 @@ def _extend(image: Float32s, wide: Float32s) -> None:
             _bridge(wide[row], last, first + period)
 
 
-@kernel
+@inlined
 def _bridge(line: Float32s, start: int, end: int) -> None:
     period = len(line)
     low, rise = line[start], line[end % period] - line[start]
