@@ -1,4 +1,4 @@
-"""What each filter in the loop keeps, as the table of docs/filters.md: python -m benchmarks.filters"""
+"""What each filter in the loop keeps, as the table of docs/accuracy.md: python -m benchmarks.filters"""
 
 import numpy as np
 

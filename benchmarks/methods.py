@@ -1,6 +1,6 @@
 """All methods on a simulated scan and, if given, a real one: python -m benchmarks.methods [RECIPE SCAN]
 
-Prints the tables of docs/methods.md and redraws its pictures. With --speed, prints the one-pass methods' speed.
+Prints the tables of docs/accuracy.md and redraws its pictures. With --speed, prints the one-pass methods' speed.
 """
 
 import argparse

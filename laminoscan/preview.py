@@ -19,8 +19,6 @@ from laminoscan.scan.binning import binned, binned_geometry
 from laminoscan.scan.shaping import as_used
 from laminoscan.volume import Grid, Volume, VolumeSettings
 
-__all__ = ["Preview", "binned", "open_views", "preview_scan", "surroundings", "window_for"]
-
 _MOST_VIEWS = 48
 _MOST_VOXELS = (96, 96, 32)  # x, y, z
 _TIMES_THE_BOX = (1.6, 1.6, 2.0)

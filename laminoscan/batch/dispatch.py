@@ -21,7 +21,8 @@ from distributed import KilledWorker
 from laminoscan import __version__
 from laminoscan.batch.errand import STOP_S, Errand, pack, perform, stop_aside, unshared, withdraw
 from laminoscan.errors import InputError
-from laminoscan.ground.workers import WorkersLost, scratch_folder
+from laminoscan.ground.unfinished import scratch_folder
+from laminoscan.ground.workers import WorkersLost
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

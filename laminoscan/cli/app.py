@@ -19,6 +19,7 @@ from laminoscan.cli import (
     deciding,
     demo,
     doctor,
+    give_up,
     looking,
     new,
     pod,
@@ -45,7 +46,7 @@ _COMMANDS: dict[str, list[Callable[..., None] | typer.Typer]] = {
         *(check.check, looking.views, looking.preview, calibrate.calibrate, compare.compare, reference.reference),
     ],
     "Qualify it": [simulate.simulate, pod.pod, revisions.revisions],
-    "Inspect": [run.run, watch.watch, watchers.watchers, reconstruct.reconstruct],
+    "Inspect": [run.run, watch.watch, watchers.watchers, give_up.give_up, reconstruct.reconstruct],
     "Work with results": [
         *(results.results, results.show_result, deciding.decide, deciding.sign, deciding.export),
         *(summary.summary, verify.verify),
@@ -56,7 +57,9 @@ _STOPS = ("SIGTERM", "SIGBREAK")
 
 
 def _name(command: Callable[..., None] | typer.Typer) -> str:
-    return str(command.info.name) if isinstance(command, typer.Typer) else command.__name__.partition("_")[0]
+    if isinstance(command, typer.Typer):
+        return str(command.info.name)
+    return command.__name__.removesuffix("_result").replace("_", "-")
 
 
 app = typer.Typer(

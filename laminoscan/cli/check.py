@@ -14,14 +14,11 @@ from laminoscan.cli.run import recipe_and_scans
 from laminoscan.cli.status import Status
 from laminoscan.cli.text import show, show_facts, show_json, warn
 from laminoscan.errors import InputError, cause_of
-from laminoscan.ground.memory import bytes_text
 from laminoscan.ground.words import counted
 
 if TYPE_CHECKING:
     from laminoscan.batch.entry import Entry
-    from laminoscan.plan import Plan
     from laminoscan.recipe import LoadedRecipe
-    from laminoscan.reconstruction.machine import Estimate
 
 
 def check(
@@ -55,6 +52,7 @@ def _check_one(loaded: LoadedRecipe, scan: Path | None, as_json: bool, memory_by
 
     from laminoscan import pipeline
     from laminoscan.reconstruction.machine import estimate
+    from laminoscan.workspace.planning import plan_facts, readiness
 
     with showing_progress() as on_progress:
         plan = pipeline.check(loaded, scan, on_progress=on_progress, memory_bytes=memory_bytes)
@@ -63,14 +61,8 @@ def _check_one(loaded: LoadedRecipe, scan: Path | None, as_json: bool, memory_by
         geometry = trajectory_table(loaded.trajectory)
         show_json({"geometry": geometry, "plan": dataclasses.asdict(plan), "time": dataclasses.asdict(time)})
         return
-    show_facts(*_facts(loaded, plan, time))
-    subject = "The recipe is" if scan is None else "The recipe and the scan are"
-    if not plan.ready:
-        show("The recipe is valid, but cannot inspect a scan until it has its reference.")
-    elif plan.doubts:
-        show(f"{subject} valid, but no scan will be accepted until the notes above are seen to.")
-    else:
-        show(f"{subject} ready to run.")
+    show_facts(*plan_facts(loaded, plan, time))
+    show(readiness(plan, with_scan=scan is not None))
 
 
 def _check_batch(usual: LoadedRecipe | None, given: list[Path], memory_bytes: int | None) -> None:
@@ -100,18 +92,3 @@ def _check_entry(entry: Entry) -> tuple[bool, tuple[str, ...]]:
     except (InputError, OSError) as error:
         return False, (cause_of(error),)
     return True, tuple(f"It will not be accepted: {doubt}." for doubt in plan.doubts)
-
-
-def _facts(loaded: LoadedRecipe, plan: Plan, time: Estimate) -> list[tuple[str, str]]:
-    rows, columns = loaded.geometry.detector_shape
-    grid = loaded.grid
-    return [
-        ("Recipe", f"{loaded.recipe.name} ({loaded.revision.label})"),
-        ("Geometry", f"{loaded.trajectory.kind}, {len(loaded.geometry)} views of {columns} columns x {rows} rows"),
-        ("Magnification", f"{plan.magnification:.3g}, so a pixel is {plan.pixel_at_part_mm:.3g} mm at the part"),
-        ("Volume", f"{' x '.join(map(str, grid.shape[::-1]))} voxels of {grid.voxel_mm[0]:g} mm"),
-        ("Covered", f"{plan.covered_percent:.1f} % of the volume"),
-        ("Memory", f"{bytes_text(plan.memory_bytes)} of {bytes_text(plan.available_bytes)} available"),
-        ("Time", f"{time} to reconstruct" + ("" if time.measured else " (a guess until you run laminoscan doctor)")),
-        *(("Note", note) for note in plan.notes),
-    ]

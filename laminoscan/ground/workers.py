@@ -6,7 +6,6 @@ from itertools import islice
 from typing import Protocol, TypeVar
 
 from laminoscan.errors import InputError
-from laminoscan.ground.unfinished import scratch_folder as scratch_folder
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

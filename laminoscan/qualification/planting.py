@@ -69,7 +69,7 @@ class SoundScan:
     def plant(self, folder: Path, pores: Sequence[Planted], attenuation_per_mm: float, seed: int) -> LoadedRecipe:
         """Write a copy with pores to a new folder. Returns the recipe with a [scan] table that reads it."""
         scan, settings = self.scan, self._loaded.recipe.scan
-        reader, flat_field = scan._reader, scan._flat_field
+        reader, flat_field = scan.reader, scan.flat_field
         solids = [Ellipsoid(pore.centre_mm, (pore.diameter_mm,) * 3, attenuation_per_mm) for pore in pores]
         dark = np.nan_to_num(flat_field.dark)
         folder.mkdir()
@@ -79,7 +79,7 @@ class SoundScan:
             tifffile.imwrite(folder / f"{kind}_{number:06}.tif", uncropped)
 
         def write_view(index: int) -> None:
-            pixels = reader.read(scan._views[index])
+            pixels = reader.read(scan.images[index])
             gain = np.expm1(line_integrals(solids, self._geometry[index], _RAYS_PER_SIDE))
             random = np.random.default_rng([seed, index])
             write("view", scan.kept[index], _brightened(pixels, (pixels - dark) * gain, flat_field.ceiling, random))
@@ -87,7 +87,7 @@ class SoundScan:
         in_threads(write_view, range(len(scan)))
         skipped = sorted({*range(len(self._loaded.geometry))} - {*scan.kept})
         for number in skipped:
-            write("view", number, reader.read(scan._views[0]))
+            write("view", number, reader.read(scan.images[0]))
         normalised = reader.settings.values in ("transmission", "attenuation")
         for kind, images in () if normalised else (("flat", reader.listing.flats), ("dark", reader.listing.darks)):
             for number, image in enumerate(images):

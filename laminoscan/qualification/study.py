@@ -17,8 +17,8 @@ from laminoscan import __version__
 from laminoscan.errors import InputError
 from laminoscan.ground.atomic import new_file
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
-from laminoscan.ground.unfinished import sweep
-from laminoscan.ground.workers import Workers, scratch_folder, spread
+from laminoscan.ground.unfinished import scratch_folder, sweep
+from laminoscan.ground.workers import Workers, spread
 from laminoscan.pipeline import check, make_reference
 from laminoscan.qualification.assessment import assess, size_limit_mm
 from laminoscan.qualification.planting import SoundScan, for_simulated_scans

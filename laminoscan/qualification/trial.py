@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from laminoscan.ground.progress import OnProgress, ignore_progress
-from laminoscan.ground.workers import scratch_folder
+from laminoscan.ground.unfinished import scratch_folder
 from laminoscan.pipeline import inspect_scan
 from laminoscan.qualification.planting import SoundScan
 from laminoscan.qualification.sites import Layout, Score, Sought, score

@@ -10,6 +10,7 @@ from pathlib import Path
 from laminoscan.errors import InputError
 from laminoscan.ground.atomic import new_file, new_folder, patiently
 from laminoscan.ground.library import shipped_geometries
+from laminoscan.ground.unfinished import hidden_name
 from laminoscan.recipe.contents import as_bytes, content_of, files_of, read_contents
 from laminoscan.recipe.file import load_recipe
 from laminoscan.recipe.finding import is_shipped, same_file
@@ -200,7 +201,7 @@ def _replace_keeping_copies(path: Path, changes: dict[Path, str | bytes]) -> Non
             target = file.resolve()
             if file in existing and not os.access(target, os.W_OK):
                 raise InputError(f"{file}: is read-only, so nothing was restored. Check its permissions.")
-            staged[target] = target.with_name(f".laminoscan-partial-{os.urandom(6).hex()}")
+            staged[target] = target.with_name(hidden_name())
             with new_file(staged[target]) as temporary:
                 temporary.write_bytes(as_bytes(content))
                 if file in existing:

@@ -18,6 +18,7 @@ from laminoscan.geometry.trajectories import Vectors
 from laminoscan.ground.textfile import read_bytes
 from laminoscan.inspection.findings import Finding
 from laminoscan.recipe import LoadedRecipe
+from laminoscan.recipe.contents import paths_in
 from laminoscan.recipe.finding import comes_with_scan, find_geometry
 from laminoscan.report.model import stored_table
 from laminoscan.tiling.layout import Tile
@@ -129,15 +130,6 @@ def content_checksum(content: dict[str, Any]) -> str:
     """Of the values and not the text, so other line ends do no harm. Seals hold this, so it must never change."""
     others = {key: value for key, value in content.items() if key != "content_sha256"}
     return hashlib.sha256(json.dumps(others, sort_keys=True, default=_absolute).encode("ascii")).hexdigest()
-
-
-def paths_in(value: object, key: str) -> Iterator[tuple[str, Path]]:
-    """The files that a dump of settings names, by their dotted keys."""
-    if isinstance(value, Path):
-        yield key, value
-    elif isinstance(value, dict | tuple | list):
-        for name, inner in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from paths_in(inner, f"{key}.{name}")
 
 
 def _absolute(path: Path) -> str:

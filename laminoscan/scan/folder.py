@@ -6,7 +6,7 @@ from functools import cache, partial
 from pathlib import Path
 
 from laminoscan.errors import InputError
-from laminoscan.ground.words import counted as counted
+from laminoscan.ground.words import counted
 from laminoscan.scan.containers.choice import CONTAINERS, container_of, open_stack
 from laminoscan.scan.containers.dicom import open_dicom
 from laminoscan.scan.containers.hdf5 import open_hdf5

@@ -38,7 +38,6 @@ class Scan:
         self.kept = tuple(kept)  # each view's index in the whole geometry
         self.notes = (*notes, *flat_field.notes)
         self.images, self.reader, self.flat_field = listing.views, reader, flat_field
-        self._views, self._reader, self._flat_field = self.images, self.reader, self.flat_field
         self._binning = reader.settings.bin
         self._thickest: dict[int, float] = {}
 

@@ -18,7 +18,8 @@ from laminoscan.geometry import Geometry
 from laminoscan.geometry.coverage import coverage
 from laminoscan.ground.arrays import Float32s, Views
 from laminoscan.ground.progress import OnProgress, Progress, ignore_progress
-from laminoscan.ground.workers import Workers, scratch_folder, spread
+from laminoscan.ground.unfinished import scratch_folder
+from laminoscan.ground.workers import Workers, spread
 from laminoscan.part import PartSettings
 from laminoscan.projector.choice import Backend
 from laminoscan.reconstruction.account import Account, Common, Reconstruction

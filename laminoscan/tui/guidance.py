@@ -21,6 +21,7 @@ WAYS = {
     "reference": ("runs", "Tick the scans of sound parts, and press m."),
     "run": ("runs", "Tick scans, and press enter."),
     "watchers": ("home", "Press F9."),
+    "give-up": ("home", "Press F9, and then g. For a run's scan, press m on Results, and then g."),
     "recipes": ("recipes", "Press / to search."),
     "geometries": ("geometries", "Press enter to edit one."),
     "delete": ("recipes", "Press d on a recipe, or on a geometry."),

@@ -1,28 +1,30 @@
 """A run's plan in words."""
 
-from dataclasses import dataclass
-
+from laminoscan.ground.memory import bytes_text
 from laminoscan.plan import Plan
 from laminoscan.recipe import LoadedRecipe
-from laminoscan.reconstruction.machine import estimate
+from laminoscan.reconstruction.machine import Estimate
 
 
-@dataclass(frozen=True)
-class Outlook:
-    facts: dict[str, str]  # by label
-    notes: tuple[str, ...]
-    summary: str  # one line
+def plan_facts(loaded: LoadedRecipe, plan: Plan, time: Estimate) -> list[tuple[str, str]]:
+    rows, columns = loaded.geometry.detector_shape
+    grid = loaded.grid
+    return [
+        ("Recipe", f"{loaded.recipe.name} ({loaded.revision.label})"),
+        ("Geometry", f"{loaded.trajectory.kind}, {len(loaded.geometry)} views of {columns} columns x {rows} rows"),
+        ("Magnification", f"{plan.magnification:.3g}, so a pixel is {plan.pixel_at_part_mm:.3g} mm at the part"),
+        ("Volume", f"{' x '.join(map(str, grid.shape[::-1]))} voxels of {grid.voxel_mm[0]:g} mm"),
+        ("Covered", f"{plan.covered_percent:.1f} % of the volume"),
+        ("Memory", f"{bytes_text(plan.memory_bytes)} of {bytes_text(plan.available_bytes)} available"),
+        ("Time", f"{time} to reconstruct" + ("" if time.measured else " (a guess until you run laminoscan doctor)")),
+        *(("Note", note) for note in plan.notes),
+    ]
 
 
-def outlook(loaded: LoadedRecipe, plan: Plan) -> Outlook:
-    time = estimate(loaded.geometry, loaded.grid, loaded.recipe.reconstruction, loaded.recipe.part)
-    facts = {
-        "Magnification": f"{plan.magnification:.3g}",
-        "Pixel at part": f"{plan.pixel_at_part_mm:.3g} mm",
-        "Voxels": " x ".join(map(str, loaded.grid.shape[::-1])),
-        "Covered": f"{plan.covered_percent:.1f} %",
-        "Memory": f"{plan.memory_bytes / 1e9:.1f} of {plan.available_bytes / 1e9:.1f} GB",
-        "Time": f"{time}" if time.measured else f"{time} (a guess)",
-    }
-    summary = f"Magnification {plan.magnification:.3g} · covered {plan.covered_percent:.0f} %"
-    return Outlook(facts, plan.notes, f"{summary} · {plan.memory_bytes / 1e9:.1f} GB")
+def readiness(plan: Plan, with_scan: bool) -> str:
+    subject = "The recipe and the scan are" if with_scan else "The recipe is"
+    if not plan.ready:
+        return "The recipe is valid, but cannot inspect a scan until it has its reference."
+    if plan.doubts:
+        return f"{subject} valid, but no scan will be accepted until the notes above are seen to."
+    return f"{subject} ready to run."

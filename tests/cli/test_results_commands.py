@@ -4,6 +4,7 @@ from pathlib import Path
 from laminoscan.batch.journal import WatcherState, open_journal
 from laminoscan.batch.outcome import Outcome
 from tests.results import write_result
+from tests.watchers import note_failure
 
 WHO = "--name", "Ann", "--reason", "a scratch"
 
@@ -44,3 +45,17 @@ def test_watchers_name_the_scans_without_a_verdict(call):
         journal.save()
     status, out, _ = call("watchers")
     assert (status, "STOPPED" in out, "a: NOT INSPECTED. It lacks flats." in out) == (2, True, True)
+
+
+def test_a_scan_is_given_up_only_by_a_name_that_means_one_part(call):
+    with open_journal(Path("out")) as journal:
+        journal.describe(WatcherState(folder="in", recipe="Plate"))
+        for line, serial in ("east", "7"), ("west", "8"):
+            note_failure(journal, Path(line, "a").absolute(), serial=serial)
+    for name, cause in ("a", "several"), ("b", "none"), ("", "none"):
+        status, _, err = call("give-up", "out", name)
+        assert (status, cause in err, "east" in err) == (2, True, True)
+    assert call("give-up", "out", "7")[0] == 0
+    assert call("watchers")[1].count("NOT INSPECTED") == 1
+    assert call("give-up", "out", "west/a")[0] == call("watchers")[0] == 0
+    assert call("give-up", "out", "8")[0] == 2

@@ -140,6 +140,10 @@ async def test_a_check_gives_the_plan_or_the_cause_and_writes_nothing(folder):
         await pilot.press("t")
         await shows(pilot, "ready to run")
         assert "Magnification" in screen_text(pilot.app)
+        recipe = folder / "recipe.toml"
+        recipe.write_text(recipe.read_text("utf-8") + "[scan]\nbin = 4\n", "utf-8")
+        await pilot.press("escape", "t")
+        await shows(pilot, "no scan will be accepted")
         (folder / NAME / "view_0007.tif").unlink()
         await pilot.press("escape", "t")
         await shows(pilot, "view_0006.tif")

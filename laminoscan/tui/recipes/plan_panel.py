@@ -10,6 +10,7 @@ from textual.content import Content
 from textual.message import Message
 from textual.widgets import Static
 
+from laminoscan.ground.memory import bytes_text
 from laminoscan.recipe import Recipe
 from laminoscan.recipe.file import load_unsaved
 from laminoscan.tui.recipes.facts import fact, lines, voxels
@@ -44,13 +45,23 @@ class PlanPanel(Static):
 
 def _describe(path: Path, recipe: Recipe) -> tuple[Content, str]:
     from laminoscan.plan import plan_run
-    from laminoscan.workspace.planning import outlook
+    from laminoscan.reconstruction.machine import estimate
 
     loaded = load_unsaved(path, recipe)
     if loaded.needs_scan:
         summary = "The geometry comes with each scan"
         return lines([fact("Voxels", voxels(loaded)), Content(f"{summary}.")]), summary
-    seen = outlook(loaded, plan_run(loaded))
-    notes = (Content.styled(f"! {note}", "$text-warning") for note in seen.notes)
-    details = lines([*(fact(label, text) for label, text in seen.facts.items()), *notes])
-    return details, seen.summary + (" · ! see the notes (F7)" if seen.notes else "")
+    plan = plan_run(loaded)
+    time = estimate(loaded.geometry, loaded.grid, recipe.reconstruction, recipe.part)
+    summary = f"Magnification {plan.magnification:.3g} · covered {plan.covered_percent:.0f} %"
+    summary += f" · {bytes_text(plan.memory_bytes)}" + (" · ! see the notes (F7)" if plan.notes else "")
+    details = [
+        fact("Magnification", f"{plan.magnification:.3g}"),
+        fact("Pixel at part", f"{plan.pixel_at_part_mm:.3g} mm"),
+        fact("Voxels", voxels(loaded)),
+        fact("Covered", f"{plan.covered_percent:.1f} %"),
+        fact("Memory", f"{bytes_text(plan.memory_bytes)} of {bytes_text(plan.available_bytes)}"),
+        fact("Time", f"{time}" if time.measured else f"{time} (a guess)"),
+        *(Content.styled(f"! {note}", "$text-warning") for note in plan.notes),
+    ]
+    return lines(details), summary

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from rich.table import Table
 from rich.text import Text
 
 from laminoscan.tui.results.verdicts import one_line, toned
@@ -10,7 +11,6 @@ from laminoscan.tui.widgets.sheet import Sheet
 
 if TYPE_CHECKING:
     from laminoscan.ground.progress import OnProgress
-    from laminoscan.workspace.planning import Outlook
 
 
 class CheckScreen(Sheet):
@@ -22,20 +22,25 @@ written. Whether the geometry fits the views shows only in a calibration or a ru
     def __init__(self, recipe: Path, scan: Path) -> None:
         super().__init__(f"Check {scan.name} with {recipe.name}")
         self._recipe, self._scan = recipe, scan
-        self._outlook: Outlook
+        self._facts: list[tuple[str, str]] = []
+        self._readiness, self._is_ready = "", False
 
     def compute(self, on_progress: "OnProgress") -> None:
         from laminoscan.pipeline import check
         from laminoscan.recipe import load_recipe
-        from laminoscan.workspace.planning import outlook
+        from laminoscan.reconstruction.machine import estimate
+        from laminoscan.workspace.planning import plan_facts, readiness
 
         loaded = load_recipe(self._recipe).for_scan(self._scan)
-        self._outlook = outlook(loaded, check(loaded, self._scan, on_progress))
+        plan = check(loaded, self._scan, on_progress)
+        time = estimate(loaded.geometry, loaded.grid, loaded.recipe.reconstruction, loaded.recipe.part)
+        self._facts = plan_facts(loaded, plan, time)
+        self._readiness, self._is_ready = readiness(plan, with_scan=True), plan.ready and not plan.doubts
 
     def draw(self) -> str:
-        self.write(
-            toned("✓ The recipe and the scan are ready to run.\n", "success"),
-            *(Text.assemble((f"{label:<15}", "dim"), text) for label, text in self._outlook.facts.items()),
-            *(one_line(f"• {note}") for note in self._outlook.notes),
-        )
+        table = Table.grid(padding=(0, 2))
+        for label, fact in self._facts:
+            table.add_row(Text(label, "dim"), one_line(fact))
+        sign, tone = ("✓", "success") if self._is_ready else ("!", "warning")
+        self.write(table, toned(f"\n{sign} {self._readiness}", tone))
         return ""

@@ -103,7 +103,7 @@ more. The part should move smoothly. The film stops at a view that cannot be use
         return scan
 
     def _frame(self, scan: "Scan", index: int) -> Any:
-        from laminoscan.preview import binned
+        from laminoscan.scan.binning import binned
 
         view = scan[index]
         return to_grey(binned(view, min(-(-max(view.shape) // _MOST_PIXELS_A_SIDE), *view.shape)), *self._window)
