@@ -78,23 +78,22 @@ def _read_corners(path: Path) -> Floats:
     if promised <= len(data) <= promised + 2:  # some programs end even a binary file with a line end
         # The header is free text, in any code page.
         loaded, facets = stl.load_stl_binary(io.BytesIO(bytes(80) + data[80:promised])), (promised - 84) // 50
+        corners = np.asarray(loaded.get("vertices", ()), np.float64)
     else:
         try:
             text = read_text(path, "model", _MAX_BYTES).lower()
         except InputError:
             raise InputError(f"{path}: is no STL file, or is cut short. {_EXPORT_AGAIN}") from None
-        # Only the corners go on, so that no word in a solid's name is taken for a keyword.
-        lines = re.findall(r"^[^\S\n]*vertex\s+(\S+\s+\S+\s+\S+)", text, re.MULTILINE)
+        # Not by trimesh, which takes words in a solid's name for keywords, and may stop silently at a bad number.
+        numbers = re.findall(r"^[^\S\n]*vertex\s+(\S+)\s+(\S+)\s+(\S+)", text, re.MULTILINE)
         facets = len(re.findall(r"^[^\S\n]*facet\s", text, re.MULTILINE))
-        plain = "".join(f"vertex {' '.join(line.split())}\n" for line in lines)
         try:
-            loaded = stl.load_stl_ascii(io.BytesIO(f"solid\n{plain}endsolid\n".encode("ascii")))
+            corners = np.array(numbers, np.float64)
         except ValueError:
             raise InputError(
                 f"{path}: is cut short, or holds a corner that is not three numbers with decimal points. "
                 f"{_EXPORT_AGAIN}"
             ) from None
-    corners = np.asarray(loaded.get("vertices", ()), np.float64)
     if not facets:
         raise InputError(f"{path}: holds no triangles; it is empty, or no STL file. {_EXPORT_AGAIN}")
     if len(corners) != 3 * facets:
