@@ -139,6 +139,17 @@ async def test_a_burst_of_keys_reaches_the_right_fields(tmp_path):
         await until(pilot, lambda: editor.form.table == {"format": 1, "depth_mm": 7, "shift_px": [8, 9]}, 30)
 
 
+@in_event_loop
+async def test_an_escape_that_comes_during_a_save_leaves_after_it(tmp_path):
+    async with LaminoscanApp(tmp_path).run_test() as pilot:
+        editor = await opened(pilot, "format = 1\n")
+        await at(pilot, editor, "depth_mm", "7")
+        editor.action_save()
+        editor.action_back()
+        await until(pilot, lambda: editor not in pilot.app.screen_stack, 20)
+        assert stored(editor)["depth_mm"] == 7
+
+
 def test_a_newer_format_is_not_edited(tmp_path):
     (tmp_path / "r.toml").write_text("format = 2", "utf-8")
     with pytest.raises(InputError, match="newer release"):

@@ -68,7 +68,7 @@ class Editor(Task):
         self._state = Label("", id="editor-state", markup=False)
         self._notice = Label("", id="editor-notice", markup=False)
         self._summary = Label("", id="editor-summary", markup=False)
-        self._has_side = self._busy = False
+        self._has_side = self._busy = self._leaving = False
         self._left_at: Widget | None = None
 
     def compose_side(self) -> ComposeResult:
@@ -195,14 +195,13 @@ class Editor(Task):
 
     @work(group="editor-questions")
     async def _ask_and(self, leave: bool) -> None:
+        self._leaving = leave  # on a busy computer, Escape can come before ctrl+s is done
         if self._busy:
             return
         self._busy = True
         try:
             await self._catch_up()
-            if not leave:
-                await self.save()
-            elif await self.settle():
+            if (leave or await self.save()) and self._leaving and await self.settle():
                 self.dismiss()
         finally:
             self._busy = False
