@@ -89,8 +89,13 @@ def _figures(
     tallies, shadows = fit.tallies[index, fit.seen[index]], fit.shadows[index, fit.seen[index]]
     sums, views, voxel_mm = tallies.sum(0), len(tallies), min(subject.grid.voxel_mm)
     moved = np.abs(values[:3] - defect.centre_mm) / (np.add(defect.extent_mm, 2 * voxel_mm) / 2)
+    source_mm = np.linalg.norm(subject.geometry.vectors[:, :3] - values[:3], axis=1).mean()
     if not (
         fit.settled[index]
+        # Along a rib or a wire the ellipsoid grows without end, and rounding swamps its equations.
+        and radii[-1] < _WIDEST * source_mm
+        and np.isfinite(covariance).all()
+        and np.linalg.eigvalsh(covariance)[0] > 0
         and misfit < _WORST_MISFIT
         and sums[eq.SIGNAL] > _LEAST_SIGNAL_TO_NOISE**2 * noise
         and sums[eq.OUTER_CELLS] > sums[eq.INNER_CELLS] / 8
@@ -123,7 +128,6 @@ def _figures(
     if not uncertainty < defect.diameter_uncertainty_mm:
         return None
     # Rays that are not quite parallel shift a shadow by about the radius squared over the source's distance.
-    source_mm = np.linalg.norm(subject.geometry.vectors[:, :3] - values[:3], axis=1).mean()
     form = (axes**2 @ radii**2) * misfit / 4 + (voxel_mm / 20) ** 2 + (radii[-1] ** 2 / source_mm / 2) ** 2
     return {
         "measured_in": "views",

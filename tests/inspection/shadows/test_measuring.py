@@ -7,6 +7,7 @@ from scipy.ndimage import gaussian_filter
 from laminoscan.geometry import Clara, Detector, Swing
 from laminoscan.inspection.evidence import Evidence, Reach, Subject
 from laminoscan.inspection.findings import Defect
+from laminoscan.inspection.shadows.fitting import Fit
 from laminoscan.inspection.shadows.measuring import measure_in_views
 from laminoscan.inspection.shadows.profile import REACH, STEPS, profile_table
 from laminoscan.inspection.shadows.surface import nearest_surface
@@ -124,3 +125,11 @@ def test_a_candidate_behind_the_source_does_not_disturb_the_others():
     found, stray = measure(scan([PORE]), [PORE, Ellipsoid((900, 0, -400), (1, 1, 1), -MU)])
     assert_measured(found, PORE)
     assert stray.measured_in == "volume"
+
+
+@pytest.mark.parametrize("factor", [-1e4, -1e-4, np.nan])
+def test_a_fit_whose_covariance_is_impossible_leaves_the_volumes_figures(monkeypatch, factor):
+    sound = Fit.covariances
+    monkeypatch.setattr(Fit, "covariances", lambda *given: (factor * sound(*given)[0], sound(*given)[1]))
+    (found,) = measure(scan([PORE]), [PORE])
+    assert (found.measured_in, found.diameter_mm) == ("volume", candidate(PORE).diameter_mm)
