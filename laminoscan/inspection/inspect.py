@@ -26,6 +26,10 @@ from laminoscan.volume import Grid, Volume
 __all__ = ["Examined", "best_coverage", "conclude", "examine", "inspect_volume"]
 
 MIN_LINE_INTEGRAL = 0.005  # a tube's drift alone darkens a view by this much
+_UNEVEN = (
+    "the material does not come out even, so what is listed may be the part's own structure; give [part] thickness_mm "
+    'or model, or compare with a sound part in mode "reference"'
+)
 _STEPS = 6
 
 
@@ -108,7 +112,7 @@ def examine(
     pore_contrast = attenuation * measured_share(geometry, grid.centre_mm)
     smallest = smallest_visible_voxels(scales, pore_contrast, depth * grid.voxel_mm[2] / voxel_mm)
     if smallest is None and shape is None:
-        doubts = (*doubts, "the material does not come out even; give [part] thickness_mm or model")
+        doubts = (*doubts, _UNEVEN)
     report(_STEPS)
     return Examined(
         core_mm3=core_mm3,
