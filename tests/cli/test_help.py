@@ -36,7 +36,9 @@ def test_the_manual_gives_each_command_with_exactly_its_options(name):
 
 
 def test_the_manual_invents_no_command():
-    assert set(re.findall(r"^laminoscan ([a-z][a-z-]*)", MANUAL, re.MULTILINE)) == {name.split()[0] for name in COMMANDS}
+    assert set(re.findall(r"^laminoscan ([a-z][a-z-]*)", MANUAL, re.MULTILINE)) == {
+        name.split()[0] for name in COMMANDS
+    }
 
 
 def test_an_option_has_one_help_everywhere():
