@@ -35,6 +35,12 @@ class Place(DOMNode):
         """What quitting now would lose, a sentence each."""
         return []
 
+    def on_prune(self) -> None:
+        """Textual removes the widgets before it stops the workers, and one that woke in between would miss them."""
+        for worker in self.workers:
+            if self in worker.node.ancestors_with_self:
+                worker.cancel()
+
     def report_problem(self, error: Exception | str) -> None:
         self.app.notify(str(error), severity="error", timeout=12, markup=False)
 

@@ -33,6 +33,11 @@ class Later(Settings):
     rule: tuple[Rule, ...] = ()
 
 
+class Folding(Settings):
+    extra: Extra = Extra()
+    other: Extra = Extra()
+
+
 async def opened(pilot, text, model=Later):
     path = pilot.app.folder / "ü [b].toml"
     path.write_text(text, "utf-8")
@@ -94,6 +99,18 @@ async def test_an_invalid_file_opens_and_can_be_mended(tmp_path):
         assert (form.table, form.value) == ({"format": 1}, Later())
         await at(pilot, editor, "rule", "enter")
         assert set(form.problems) == {"rule.0.measure"}
+
+
+@in_event_loop
+async def test_a_table_that_sets_nothing_is_folded_and_opens_without_a_change(tmp_path):
+    async with LaminoscanApp(tmp_path).run_test() as pilot:
+        editor = await opened(pilot, "format = 1\n[other]\ngain = 3\n", Folding)
+        assert screen_text(pilot.app).count("Gain") == 1
+        await at(pilot, editor, "extra", "enter")
+        await until(pilot, lambda: editor.focused in editor.form.line("extra.gain").query(Input), 60)
+        assert not editor.form.dirty
+        await pilot.press("2")
+        await until(pilot, lambda: editor.form.value == Folding(extra={"gain": 2}, other={"gain": 3}), 60)
 
 
 @in_event_loop

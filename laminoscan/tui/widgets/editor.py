@@ -24,6 +24,7 @@ FORM_HELP = """
 Move with the arrow keys or Tab. The foot of the form explains the field that you are in.
 
 - An empty field uses the default that it shows in grey, and is left out of the file.
+- A section that sets nothing is folded. Enter on Show defaults opens it.
 - A decimal comma is understood, and so is another unit: `50 um` in a field of mm gives 0.05.
 - Enter opens a field's list, or its file picker.
 - Saving keeps the comments in the file.

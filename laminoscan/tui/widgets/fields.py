@@ -32,6 +32,10 @@ class Line(VerticalGroup):
         cause: str = ""  # why the typed text is no value
         reshapes: bool = False
 
+    @dataclass
+    class Unfolded(Message):
+        address: Address
+
     def __init__(self, address: Address, explanation: str = "", classes: str = "") -> None:
         super().__init__(classes=classes)
         self.address, self.explanation, self.problem = address, explanation, ""
@@ -52,7 +56,7 @@ class Line(VerticalGroup):
 
 
 class ActionLine(Line):
-    """A heading, or a key that does not belong, with perhaps a button that makes `edit`."""
+    """A heading, or a key that does not belong, with perhaps a button that posts `request`."""
 
     def __init__(
         self,
@@ -61,10 +65,10 @@ class ActionLine(Line):
         explanation: str,
         classes: str,
         action: str = "",
-        edit: Line.Edited | None = None,
+        request: Message | None = None,
     ) -> None:
         super().__init__(address, explanation, classes)
-        self._title, self._action, self._edit = title, action, edit
+        self._title, self._action, self._request = title, action, request
 
     def parts(self) -> ComposeResult:
         if self._title:
@@ -74,9 +78,9 @@ class ActionLine(Line):
 
     def on_button_pressed(self, event: Button.Pressed) -> None:
         event.stop()
-        if self._edit:
-            self.post_message(self._edit)
-            self._edit = None  # a double click must not remove two rows
+        if self._request:
+            self.post_message(self._request)
+            self._request = None  # a double click must not remove two rows
 
 
 class Field(Line):

@@ -71,6 +71,7 @@ class Form(Vertical):
         self._choices, self._paths, self._hidden = choices or {}, paths, {FORMAT_KEY, *hidden}
         self._read_only = read_only
         self._lines: list[Line] = []
+        self._unfolded: set[Address] = set()
         self._scroll = _Lines(can_focus=read_only)
         self._help = Label("", classes="help hint", markup=False)
 
@@ -181,7 +182,10 @@ class Form(Vertical):
 
     def _section(self, key: Key, schema: Table, address: Address) -> Iterator[Line]:
         value, title, about = self.draft.get(address), _title(address), key.description or schema.description
-        if isinstance(value, dict) or (value is None and not is_optional(key)):
+        if value is None and not is_optional(key) and self._is_folded(key, address):
+            yield ActionLine(address, title, about, "section", "Show defaults", Line.Unfolded(address))
+        elif isinstance(value, dict) or (value is None and not is_optional(key)):
+            self._unfolded.add(address)  # so that it stays when its last value is cleared
             yield self._action(address, title, about, "section", "Remove" if is_optional(key) else "")
             yield from self._table_lines(schema, address)
         elif value is None or key.options:
@@ -190,6 +194,11 @@ class Form(Vertical):
                 yield self._field(key, address)
         else:
             yield self._stray(address)
+
+    def _is_folded(self, key: Key, address: Address) -> bool:
+        """A table that sets nothing is a heading alone: a form takes as long to open as it has fields."""
+        wrong = any(at[: len(address)] == address for at in self.draft.problems)
+        return not (key.required or wrong or self._read_only or address in self._unfolded)
 
     def _rows(self, key: Key, schema: Table, address: Address) -> Iterator[Line]:
         rows, about = self.draft.get(address), key.description or schema.description
@@ -228,6 +237,11 @@ class Form(Vertical):
                 line.follow_unit()
         self._show_problems()
         self.post_message(self.Changed(self))
+
+    def on_line_unfolded(self, event: Line.Unfolded) -> None:
+        event.stop()
+        self._unfolded.add(event.address)
+        self.call_next(self._rebuild, event.address)
 
     def _reshape(self, focus: Address | None = None) -> None:
         if self.is_mounted:
