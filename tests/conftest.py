@@ -1,5 +1,7 @@
 """A small plate with one pore, its recipe and its scan. They are made once, so copy before you change them."""
 
+import gc
+import os
 import shutil
 
 import pytest
@@ -36,6 +38,11 @@ kind = "pore"
 measure = "diameter_mm"
 max = 0.8
 """
+
+
+def pytest_configure():
+    gc.set_threshold(200_000)  # as the command does
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the cores of the other test workers
 
 
 @pytest.fixture(autouse=True)
