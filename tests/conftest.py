@@ -42,6 +42,7 @@ max = 0.8
 
 def pytest_configure():
     gc.set_threshold(200_000)  # as the command does
+    os.environ.setdefault("TEXTUAL_ANIMATIONS", "none")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin on the cores of the other test workers
 
 

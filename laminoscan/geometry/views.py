@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,12 +34,12 @@ class View:
     def first_pixel(self) -> Floats:
         return self.centre - (self.columns - 1) / 2 * self.u - (self.rows - 1) / 2 * self.v
 
-    @property
+    @cached_property
     def to_ray(self) -> Floats:
         """3 x 3: (column, row, 1) to the vector from the source to that pixel."""
         return np.column_stack([self.u, self.v, self.first_pixel - self.source])
 
-    @property
+    @cached_property
     def to_pixel(self) -> Floats:
         """3 x 3: a vector from the source to (w column, w row, w); w is 1 on the detector and 0 at the source."""
         return np.asarray(np.linalg.inv(self.to_ray), np.float64)

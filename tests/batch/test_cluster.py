@@ -74,6 +74,7 @@ def test_cancelled_work_has_cleared_up_when_cancel_returns(pool, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_study_resumes_on_workers_and_equals_that_of_one_process(pool, small_loaded, tmp_path, monkeypatch):
     monkeypatch.setattr(study, "_PILOT_PORES", 3)
     options = {"defects": 4, "attenuation_per_mm": 0.075, "store": False}

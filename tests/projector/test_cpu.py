@@ -157,10 +157,12 @@ def test_a_wrong_array_never_reaches_a_kernel(volume):
         CpuProjector(RIGS["swing"], GRID).forward(volume, 0)
 
 
+@pytest.mark.slow
 def test_a_plain_cpu_with_one_thread_gives_the_same_volume(tmp_path):
     """`generic` is SSE2 on x86-64, so no AVX, FMA or masked loads."""
     script = "import sys, numpy, tests.projector.test_cpu as t; numpy.save(sys.argv[1], t.updated_twice())"
     plain = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path), "LAMINOSCAN_THREADS": "1"}
+    plain["NUMBA_OPT"] = "1"  # to compile sooner
     root = Path(__file__).parents[2]
     subprocess.run([sys.executable, "-c", script, tmp_path / "v.npy"], env=os.environ | plain, cwd=root, check=True)
     np.testing.assert_allclose(np.load(tmp_path / "v.npy"), updated_twice(), atol=1e-5)

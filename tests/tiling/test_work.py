@@ -120,6 +120,7 @@ def test_tiles_outside_the_beam_are_left_uninspected(wide, porous, tmp_path):
     assert result.report.verdict == "reject"
 
 
+@pytest.mark.slow
 def test_a_model_is_registered_once_and_tiles_match_the_whole(wide, tmp_path):
     trimesh.creation.box((22, 20, 1.6)).export(tmp_path / "part.stl")
     loaded = with_settings(wide, part=PartSettings(model=tmp_path / "part.stl", single_material=True))

@@ -21,8 +21,10 @@ async def until(pilot, condition, timeout_s=120):
     """The first run compiles the kernels, hence the patience."""
     deadline = time.monotonic() + timeout_s
     while not condition():
-        assert time.monotonic() < deadline, f"gave up waiting, with this on screen:\n{screen_text(pilot.app)}"
-        await pilot.pause(0.03)
+        while not condition():
+            assert time.monotonic() < deadline, f"gave up waiting, with this on screen:\n{screen_text(pilot.app)}"
+            await asyncio.sleep(0.05)
+        await pilot.pause(0)  # only now, since it sends a message to every widget
 
 
 def screen_text(app):

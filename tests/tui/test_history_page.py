@@ -1,3 +1,4 @@
+import pytest
 from textual.widgets import DataTable
 
 from laminoscan.ground.state import preference, remember
@@ -6,6 +7,8 @@ from laminoscan.tui.app import LaminoscanApp
 from laminoscan.tui.results import page as history_page
 from tests.results import write_result
 from tests.tui.driving import in_event_loop, screen_text, until
+
+pytestmark = pytest.mark.slow
 
 
 async def shown(pilot, text):

@@ -2,6 +2,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from laminoscan.ground.state import remember
 from laminoscan.recipe.studies import Study
@@ -9,6 +10,8 @@ from laminoscan.tui.app import LaminoscanApp
 from laminoscan.tui.runs.study import StudyScreen
 from laminoscan.tui.widgets.picture import Picture
 from tests.tui.driving import in_event_loop, screen_text, until
+
+pytestmark = pytest.mark.slow
 
 
 @in_event_loop
