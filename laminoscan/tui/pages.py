@@ -5,8 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar, TypeVar, cast
 
+from textual import on
 from textual.containers import Container
 from textual.dom import DOMNode
+from textual.messages import Prune
 from textual.screen import Screen
 
 from laminoscan.errors import InputError
@@ -35,7 +37,8 @@ class Place(DOMNode):
         """What quitting now would lose, a sentence each."""
         return []
 
-    def on_prune(self) -> None:
+    @on(Prune)
+    def _stop_workers(self) -> None:
         """Textual removes the widgets before it stops the workers, and one that woke in between would miss them."""
         for worker in self.workers:
             if self in worker.node.ancestors_with_self:
