@@ -75,10 +75,18 @@ def test_a_missing_strip_is_not_read_as_zeros(tmp_path, compression, tag, change
         header(path)
 
 
-@pytest.mark.parametrize("compression", ["lzw", "packbits", "zlib"])
-def test_a_short_strip_is_refused(tmp_path, compression):
-    tifffile.imwrite(path := tmp_path / "a.tif", IMAGES[0], compression=compression, rowsperstrip=8)
-    overwrite_tag(path, "StripByteCounts", lambda sizes: (sizes[0] // 2, *sizes[1:]))
+@pytest.mark.parametrize("dtype", ["u2", "f4"])
+@pytest.mark.parametrize("lost_bytes", [7, 200])
+@pytest.mark.parametrize(("pieces", "tag"), [({"rowsperstrip": 8}, "Strip"), ({"tile": (16, 16)}, "Tile")])
+@pytest.mark.parametrize(
+    ("compression", "predictor"), [("lzw", False), ("lzw", True), ("packbits", False), ("zlib", False)]
+)
+def test_a_short_strip_or_tile_is_refused(tmp_path, compression, predictor, pieces, tag, lost_bytes, dtype):
+    image = IMAGES[0].astype(dtype) + 1
+    image[-1, -1] = lost_bytes == 200  # a true 1 is no padding
+    tifffile.imwrite(path := tmp_path / "a.tif", image, compression=compression, predictor=predictor, **pieces)
+    np.testing.assert_array_equal(images_of(path)[0], image)
+    overwrite_tag(path, f"{tag}ByteCounts", lambda sizes: (sizes[0] - lost_bytes, *sizes[1:]))
     with pytest.raises(InputError, match="damaged"):
         images_of(path)
 

@@ -25,6 +25,7 @@ from laminoscan.scan.containers.stack import (
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 _WHITE_IS_ZERO, _PALETTE = 0, 3
+_NO_PREDICTOR = 1
 _ALWAYS_LOSSY = (6, 34892)  # old JPEG, and DNG's lossy JPEG
 _JPEG, _LOSSLESS_JPEG_FRAME = 7, b"\xff\xc3"
 
@@ -74,11 +75,22 @@ def open_tiff(path: Path, _: Expected) -> Stack:
             return read_lines(path, start, dtype, shape[1], lines)
         with path.open("rb") as stream, tifffile.TiffFile(stream) as file:
             file.filehandle.seek(header)  # walking the pages for each view would take quadratic time
-            return tifffile.TiffPage(file, index).asarray(maxworkers=1)[lines]
+            return _decoded(tifffile.TiffPage(file, index))[lines]
 
     return Stack(
         shape, dtype, len(places), read, notes=tuple(notes), orientation=orientation, may_be_negative=may_be_negative
     )
+
+
+def _decoded(page: Any) -> Pixels:
+    """From 2026.11, tifffile pads a strip or tile that ends early. Only then does the padding's value matter."""
+    if not hasattr(page, "fillvalue"):
+        return page.asarray(maxworkers=1)
+    pixels = page.asarray(maxworkers=1, fillvalue=1)
+    may_be_padded = page.predictor != _NO_PREDICTOR or (pixels == 1).any()
+    if may_be_padded and pixels.tobytes() != page.asarray(maxworkers=1, fillvalue=0).tobytes():
+        raise ValueError("a strip or tile ends early")
+    return pixels
 
 
 def _count_pages(path: Path, file: Any) -> int:
