@@ -9,7 +9,7 @@ from typing import Annotated, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field
 
 from laminoscan._core.arrays import Triple
 
@@ -62,6 +62,7 @@ FlagCode = Literal[
     "unsteady",
     "motion-left",
     "motion-uncorrected",
+    "scanner-out-of-limits",
     # The measured faces.
     "faces-unseen",
     "faces-outside",
@@ -284,6 +285,12 @@ class Indication(Finding):
         return (self.length_uncertainty_mm or 0) if self.is_sized_by_length else self.diameter_uncertainty_mm
 
     @property
+    def is_linear(self) -> bool:
+        """Longer than three times its width; any other is rounded."""
+        length_mm, width_mm = (self.axes_mm or sorted(self.extent_mm[:2], reverse=True))[:2]
+        return self.kind == "crack" or length_mm > 3 * width_mm
+
+    @property
     def is_irregular(self) -> bool:
         """Whether only its mask tells its shape, as for a crack or shrinkage."""
         return self.kind in BY_LENGTH or (self.sphericity is not None and self.sphericity < _LEAST_ROUNDED_SPHERICITY)
@@ -419,6 +426,29 @@ class Sharpness(Finding):
     unsharpness_mm: float  # the full width at half maximum of a point's image, at the part
     measured: bool  # on this scan's own detail
     assumed_from: Literal["recipe", "pixels"] | None = None
+
+
+class SystemCheck(Finding):
+    """A scanner's image quality on one day. A figure that was not measured is None."""
+
+    format: int = 1
+    scanner: str
+    time: AwareDatetime
+    name: str = ""  # of who made it
+    piece: str = ""  # what was scanned
+    magnification: float | None = None
+    resolution_mm: float | None = None  # basic spatial resolution, at the part
+    normalised_snr: float | None = None
+    bad_pixels: float | None = None
+    axis_offset_px: float | None = None  # from where the geometry has it
+    scale_error_percent: float | None = None  # by which lengths read too large
+    iqi: str = ""  # a reading of an image quality indicator, as typed
+    limits: dict[str, float] = Field(default_factory=dict)  # by figure: the least SNR, and the most of any other
+    stated_limits: tuple[str, ...] = ()  # the others follow from the first check
+
+    def is_within(self, figure: str) -> bool:
+        value, limit = getattr(self, figure), self.limits.get(figure)
+        return value is None or limit is None or (value >= limit if figure == "normalised_snr" else abs(value) <= limit)
 
 
 class CrackVisibility(Finding):

@@ -7,36 +7,44 @@ import sys
 from collections.abc import Callable
 from enum import StrEnum
 from itertools import chain
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from laminoscan import __version__
 from laminoscan._core.address_space import check_address_space
-from laminoscan.cli import check, pod, preview, recipes, results, revisions, run, setup, summary, verify, watch
+from laminoscan.cli import (
+    check,
+    evaluating,
+    pod,
+    preview,
+    recipes,
+    results,
+    revisions,
+    run,
+    setup,
+    summary,
+    system_check,
+    verify,
+    watch,
+)
 from laminoscan.cli.arguments import LeafCommand, QuietOption, VerboseOption, grouped
 from laminoscan.cli.output import Status, explain, say, show, tolerate_any_character
-from laminoscan.errors import InputError
+from laminoscan.cli.terminal import open_ui
 
 _COMMANDS: dict[str, list[Callable[..., None] | typer.Typer]] = {
     "Start": [recipes.demo, check.doctor],
     "Make a recipe": [
         *(setup.setup, recipes.new, recipes.recipes, recipes.geometries, recipes.delete),
-        *(check.check, preview.views, preview.preview, preview.calibrate, preview.compare, run.reference),
+        *(check.check, preview.views, preview.preview, preview.calibrate, preview.sweep),
+        *(preview.compare, run.reference),
     ],
-    "Qualify it": [recipes.simulate, pod.pod, revisions.revisions],
+    "Qualify it": [recipes.simulate, pod.pod, revisions.revisions, system_check.system_check],
     "Inspect": [run.run, watch.watch, watch.watchers, watch.give_up, run.reconstruct],
     "Work with results": [
-        *(
-            results.results,
-            results.show_result,
-            results.decide,
-            results.add,
-            results.change,
-            results.sign,
-            results.export,
-        ),
+        *(results.results, results.show_result, evaluating.view, evaluating.shadow),
+        *(results.decide, results.add, results.change, evaluating.measure, evaluating.before_after),
+        *(evaluating.withdraw, results.sign, results.export),
         *(summary.summary, verify.verify),
     ],
 }
@@ -101,20 +109,7 @@ def _start(
     """
     if context.invoked_subcommand is None:
         check_address_space()
-        raise typer.Exit(_open_ui(graphics))
-
-
-def _open_ui(graphics: Graphics) -> int:
-    """Returns the exit status."""
-    if not (sys.stdin.isatty() and sys.stdout.isatty()):
-        raise InputError("The terminal UI needs a terminal. In a script, name a command; see laminoscan --help.")
-    from laminoscan.tui.app import LaminoscanApp
-    from laminoscan.tui.widgets.picture import use_graphics
-
-    use_graphics(graphics.value)
-    app = LaminoscanApp(Path.cwd())
-    app.run()
-    return app.return_code or 0
+        raise typer.Exit(open_ui(graphics))
 
 
 def start() -> None:

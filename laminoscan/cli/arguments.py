@@ -139,6 +139,10 @@ ResultsOption = Annotated[Path, typer.Option("--out", metavar="DIR", help="Gets 
 OperatorOption = Annotated[str, typer.Option(metavar="NAME", help="Who runs the inspection.")]
 OrderOption = Annotated[str, typer.Option(metavar="TEXT", help="The order that the parts belong to.")]
 CustomerOption = Annotated[str, typer.Option(metavar="NAME", help="Whose parts they are. By default, the recipe's.")]
+MovedScanOption = Annotated[
+    Path | None, typer.Option("--scan", metavar="SCAN", help="Where the scan is, if it has moved.")
+]
+REASON_HELP = "Why; it is kept with the decision."
 NAME_HELP = "Who takes this decision."
 BackendOption = Annotated[
     BackendName,

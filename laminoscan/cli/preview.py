@@ -1,7 +1,8 @@
-"""`laminoscan views`, `preview`, `compare` and `calibrate`: looks at a scan, which judge nothing."""
+"""`laminoscan views`, `preview`, `compare`, `calibrate` and `sweep`: looks at a scan, which judge nothing."""
 
+from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -9,6 +10,14 @@ from laminoscan.cli.arguments import RecipeArgument, ScanArgument
 from laminoscan.cli.output import remark, show, showing_progress
 from laminoscan.errors import InputError
 
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    import numpy as np
+
+    from laminoscan._core.progress import OnProgress
+
+Swept = StrEnum("Swept", ["offset", "roll", "tilt"])
 _MOST_FRAMES, _FRAME_MS, _SIDE_PX, _GAP_PX = 120, 100, 640, 8
 
 _WAY_HELP = 'A method or "recipe", with any changes: "sart iterations=1 filter.kind=median". Repeat it for each.'
@@ -23,29 +32,34 @@ def views(
 
     They are corrected by the flats and darks, and brighter where the part absorbs more.
     """
-    _require_suffix(out, ".gif")
-
     import numpy as np
+
+    from laminoscan.pipeline.preview import window_for
+    from laminoscan.recipe import load_recipe
+
+    _require_suffix(out, ".gif")
+    opened = load_recipe(recipe).open_scan(scan)
+    window = window_for(opened)
+    with showing_progress() as on_progress:
+        write_film(out, len(opened), lambda at: np.interp(np.nan_to_num(opened[at]), window, (0, 255)), on_progress)
+    show(str(out))
+
+
+def write_film(out: Path, count: int, frame: "Callable[[int], np.ndarray]", on_progress: "OnProgress") -> None:
     from PIL import Image
 
     from laminoscan._core.atomic import new_file
     from laminoscan._core.progress import Progress, timed
     from laminoscan._core.sampling import evenly_spaced
-    from laminoscan.pipeline.preview import window_for
-    from laminoscan.recipe import load_recipe
 
-    opened = load_recipe(recipe).open_scan(scan)
-    chosen = evenly_spaced(len(opened), _MOST_FRAMES)
-    frames: list[Image.Image] = []
-    with new_file(out) as temporary, showing_progress() as on_progress, timed("Reading projections"):
-        opened[0]  # so that a scan with no usable projection says why
-        window = window_for(opened)
+    _require_suffix(out, ".gif")
+    chosen, frames = evenly_spaced(count, _MOST_FRAMES), list[Image.Image]()
+    with new_file(out) as temporary, timed("Reading projections"):
         for index in chosen:
             on_progress(Progress("Reading projections", len(frames), len(chosen)))
-            frames.append(Image.fromarray(np.interp(np.nan_to_num(opened[index]), window, (0, 255)).astype(np.uint8)))
+            frames.append(Image.fromarray(frame(index).astype("uint8")))
             frames[-1].thumbnail((_SIDE_PX, _SIDE_PX))
         frames[0].save(temporary, "GIF", save_all=True, append_images=frames[1:], duration=_FRAME_MS, loop=0)
-    show(str(out))
 
 
 def preview(
@@ -116,6 +130,32 @@ def calibrate(
         found = calibrate_scan(loaded, scan, on_progress)
         temporary.write_text(geometry_text(found, out.parent), encoding="utf-8")
     show(*estimate_lines(found), str(out))
+
+
+def sweep(
+    recipe: RecipeArgument,
+    scan: ScanArgument,
+    of: Annotated[Swept, typer.Option(metavar="KIND", help="What is varied: offset, roll or tilt.")] = Swept["offset"],
+    middle: Annotated[
+        float | None, typer.Option(metavar="N", help="In pixels or degrees. By default, as it is.")
+    ] = None,
+    step: Annotated[float | None, typer.Option(metavar="N", help="Between two pictures.")] = None,
+    out: Annotated[Path, typer.Option(metavar="FILE.png", help="The new picture.")] = Path("sweep.png"),
+) -> None:
+    """Draw one slice under nine axis offsets, rolls or tilts, to choose by eye."""
+    _require_suffix(out, ".png")
+
+    from laminoscan._core.atomic import new_file
+    from laminoscan.pipeline import sweep as pipeline
+    from laminoscan.recipe import load_recipe
+    from laminoscan.workspace.presenting import sweep_sheet
+
+    loaded = load_recipe(recipe)
+    with new_file(out) as temporary, showing_progress() as on_progress:
+        found = pipeline.sweep(loaded, scan, of.value, middle, step, on_progress)
+        sweep_sheet(found).save(temporary, "PNG")
+    remark(f"Write the sharpest picture's value as {found.parameter.key.removesuffix('[0]')} in the geometry.")
+    show(str(out))
 
 
 def _require_suffix(out: Path, suffix: str) -> None:

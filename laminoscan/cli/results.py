@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from laminoscan.cli.arguments import NAME_HELP, FindOption, JsonOption, ResultArgument
+from laminoscan.cli.arguments import NAME_HELP, REASON_HELP, FindOption, JsonOption, ResultArgument
 from laminoscan.cli.output import remark, say, show, show_facts, show_json, show_table, warn
 from laminoscan.errors import InputError, cause_of
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 # Never taken from what the app remembers: a script must not sign in the name of whoever sat there last.
 _NameOption = Annotated[str, typer.Option("--name", metavar="NAME", help=NAME_HELP)]
-_ReasonOption = Annotated[str, typer.Option(metavar="TEXT", help="Why; it is kept with the decision.")]
+_ReasonOption = Annotated[str, typer.Option(metavar="TEXT", help=REASON_HELP)]
 
 _JSON_KEYS = ("part", "serial", "order", "operator", "recipe", "revision", "created", "verdict", "defects", "signed")
 
@@ -115,7 +115,7 @@ def show_result(result: ResultArgument, as_json: JsonOption = False) -> None:
     from laminoscan.results.units import LengthUnit, moment_text
     from laminoscan.results.wording import NOT_EVALUABLE_MEANING
 
-    report = read_report(folder := _result_folder(result))
+    report = read_report(folder := result_folder(result))
     decisions = read_decisions(folder, report)
     amended = decisions.applied_to(report)
     if as_json:
@@ -132,6 +132,7 @@ def show_result(result: ResultArgument, as_json: JsonOption = False) -> None:
         *_by_the_rules(amended),
         *extent_facts(report),
         *part_facts(report, LengthUnit.for_grid(report.grid)),
+        *((f"M{number}", each.outcome(LengthUnit.for_grid(report.grid))) for number, each in decisions.kept.items()),
         ("Signed", _signature(decisions) or "no"),
         ("Scan", report.scan.path),
         ("Serial", report.heading.serial),
@@ -177,10 +178,10 @@ def decide(
     """Confirm or dismiss an indication. The automatic verdict stays as it is."""
     from laminoscan.results.decisions import record_decision
 
-    decisions = record_decision(_result_folder(result), indication, ruling is Ruling.CONFIRM, name=name, reason=reason)
+    decisions = record_decision(result_folder(result), indication, ruling is Ruling.CONFIRM, name=name, reason=reason)
     last = decisions.records[-1]
     show(f"{result}: indication {indication} {last.word} by {last.name}")
-    _after_deciding(_result_folder(result), decisions)
+    after_deciding(result_folder(result), decisions)
 
 
 def add(
@@ -216,14 +217,14 @@ def change(
 def _state(result: Path, number: int | None, figures: Mapping[str, object], name: str, reason: str) -> None:
     from laminoscan.results.decisions import IndicationDecision, record_indication
 
-    decisions = record_indication(_result_folder(result), number, figures, name=name, reason=reason)
+    decisions = record_indication(result_folder(result), number, figures, name=name, reason=reason)
     last = decisions.records[-1]
     assert isinstance(last, IndicationDecision)
     show(f"{result}: indication {last.defect_id} {last.word} by {last.name}")
-    _after_deciding(_result_folder(result), decisions)
+    after_deciding(result_folder(result), decisions)
 
 
-def _after_deciding(folder: Path, decisions: Decisions) -> None:
+def after_deciding(folder: Path, decisions: Decisions) -> None:
     from laminoscan.results.files import keep_signed_pdf
     from laminoscan.results.report import read_report
 
@@ -259,14 +260,18 @@ def sign(
             "--against", help="Allow going against the automatic verdict, or accepting a scan that is not evaluable."
         ),
     ] = False,
+    level: Annotated[str, typer.Option(metavar="TEXT", help="Your qualification, such as ISO 9712 RT 2.")] = "",
+    certificate: Annotated[str, typer.Option(metavar="TEXT", help="Its certificate's number.")] = "",
 ) -> None:
     """Sign a result as accept or reject. The automatic verdict stays as it is."""
     from laminoscan.results.decisions import record_signature
 
     word: Literal["accept", "reject"] = "accept" if verdict is Signed.ACCEPT else "reject"
-    decisions = record_signature(_result_folder(result), word, name=name, reason=reason, against=against)
+    decisions = record_signature(
+        result_folder(result), word, name=name, reason=reason, against=against, level=level, certificate=certificate
+    )
     show(f"{result}: {decisions.records[-1].word}, by {decisions.records[-1].name}")
-    _after_deciding(_result_folder(result), decisions)
+    after_deciding(result_folder(result), decisions)
 
 
 def export(
@@ -291,11 +296,11 @@ def export(
     from laminoscan.workspace.history import export_as, form_of
 
     name = form.value if form else form_of(out)
-    path = export_as(name, _result_folder(result), out)
+    path = export_as(name, result_folder(result), out)
     show(f"{'Report' if name in ('html', 'pdf') else 'Volume'}: {path.absolute()}")
 
 
-def _result_folder(result: Path) -> Path:
+def result_folder(result: Path) -> Path:
     """A result may be named by one of its files."""
     return result.parent if result.is_file() else result
 

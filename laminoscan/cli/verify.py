@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from laminoscan.cli.arguments import JsonOption, MemoryOption, expanded
+from laminoscan.cli.arguments import JsonOption, MemoryOption, MovedScanOption, expanded
 from laminoscan.cli.output import Status, explain, gravest, show, showing_progress
 from laminoscan.errors import InputError
 
@@ -30,9 +30,7 @@ def verify(
     results: Annotated[list[Path], typer.Argument(metavar="RESULT", help="Results' folders, or a folder of them.")],
     rerun: Annotated[bool, typer.Option("--rerun", help="Repeat from the stored recipe, and compare.")] = False,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Keep the repeat in this folder.")] = None,
-    scan: Annotated[
-        Path | None, typer.Option("--scan", metavar="SCAN", help="Where the scan is, if it has moved.")
-    ] = None,
+    scan: MovedScanOption = None,
     recipe: Annotated[Path | None, typer.Option(metavar="FILE", help="Where the recipe is, if it has moved.")] = None,
     result_only: Annotated[bool, typer.Option("--result-only", help="Leave out the scan and the recipe.")] = False,
     as_json: JsonOption = False,

@@ -10,6 +10,7 @@ from laminoscan.geometry import Geometry, Grid
 from laminoscan.geometry.coverage import thinned
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+RESOLUTION_PER_SIGMA = 1.43  # two wires this thick and this far apart show a dip of a fifth under a Gaussian blur
 PIXEL_VARIANCE = 1 / 12  # of a pixel's or a voxel's own width, in its squares
 
 

@@ -14,7 +14,7 @@ from laminoscan.io.dicom import open_dicom
 from laminoscan.io.finding import Header, find_files
 from laminoscan.io.hdf5 import open_hdf5
 from laminoscan.io.names import Gap, in_order
-from laminoscan.io.readers import CONTAINERS, container_of, open_stack
+from laminoscan.io.readers import CONTAINERS, container_of, open_raw, open_stack, raw_shape
 from laminoscan.io.settings import ScanSettings
 from laminoscan.io.stack import Expected, Role, Stack, check_count
 
@@ -55,7 +55,13 @@ def count_scan(path: Path, settings: ScanSettings) -> tuple[int, tuple[int, int]
     if not os.path.exists(path):  # noqa: PTH110 (it never raises)
         raise InputError(f"{path}: no such scan folder or file. Check the path.")
     most = max((len(names) for _, _, names in islice(os.walk(path), _MOST_FOLDERS)), default=0)
-    listing, gap = _listed(path, Expected((0, 0), max(most, 4), settings))
+    raw = (
+        sorted(each for each in path.iterdir() if CONTAINERS.get(each.suffix.lower()) is open_raw)
+        if path.is_dir()
+        else []
+    )
+    shape = raw_shape(raw[len(raw) // 2]) if len(raw) > most / 2 else (0, 0)
+    listing, gap = _listed(path, Expected(shape, max(most, 4), settings))
     if gap or not listing.projections:
         raise miscounted(path, listing, len(listing.projections), gap)
     rows, columns = listing.header(listing.places[listing.projections[0]][0]).shape

@@ -29,6 +29,7 @@ _PNG_GREY = 0
 
 _USUAL_RAW_TYPES = {2: "uint16", 4: "float32"}
 _FAR_SMOOTHER = 8
+_MOST_OBLONG, _RUN, _ALIKE = 8, 16, 1.1  # an image whose size is guessed; pixels averaged against noise; a tie
 
 
 def container_of(path: Path) -> Container | None:
@@ -84,6 +85,28 @@ def open_raw(path: Path, expected: Expected) -> Stack:
         raise InputError(f'{path}: looks big-endian. Set raw_byte_order = "big" or "little" under [scan].')
     note = f"Raw files are read as {order}-endian {name}, {columns} pixels a line."
     return Stack((rows, columns), dtype, count, read, notes=(note,))
+
+
+def raw_shape(path: Path) -> tuple[int, int]:
+    """Of one image with no header, of a usual type: the least width at which its lines are like each other."""
+    with reading(path):
+        size = path.stat().st_size
+        words = np.fromfile(path, "<u2", 2**21, offset=max(size // 8 - 2**19, 0) * 4)
+    # The two halves of a float are nothing like each other.
+    halves = words[: len(words) // 2 * 2].reshape(-1, 2).astype(np.float64)
+    is_float = abs(np.diff(halves)).sum() > 1.5 * abs(np.diff(halves, axis=0)).sum() / 2
+    values = np.nan_to_num(words[: halves.size].view("<f4") if is_float else words).astype(np.float64)
+    pixels = size // (4 if is_float else 2)
+    widths = range(math.isqrt(pixels // _MOST_OBLONG) + _RUN, min(math.isqrt(pixels * _MOST_OBLONG), len(values) // 4))
+    steps = {
+        width: float(abs(np.diff(np.cumsum(values[width:] - values[:-width])[::_RUN])).mean())
+        for width in widths
+        if pixels % width == 0
+    }
+    alike = [width for width, step in steps.items() if step <= _ALIKE * min(steps.values())]
+    if not alike or any(width % alike[0] for width in alike):
+        raise InputError(f"{path}: its rows and columns cannot be told. Write a geometry file, as laminoscan new does.")
+    return pixels // alike[0], alike[0]
 
 
 def _open_npy(path: Path, _: Expected) -> Stack:

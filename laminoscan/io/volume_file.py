@@ -1,17 +1,15 @@
-"""The HDF5 file of a volume, and its slices, read as they are needed. Axes are numbered x, y, z = 0, 1, 2."""
+"""The HDF5 file of a volume."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
 
-from laminoscan._core.arrays import Float32s, Floats, Triple
+from laminoscan._core.arrays import Float32s, Triple
 from laminoscan._core.hdf5 import open_to_read
 from laminoscan.errors import InputError
 from laminoscan.geometry import Grid, Volume
@@ -19,11 +17,12 @@ from laminoscan.geometry import Grid, Volume
 if TYPE_CHECKING:
     import h5py
 
+    from laminoscan.geometry.faces import Faces
+
 FORMAT = 1
 LAYERS = "layers"
 # A slice along any axis then touches little more than it needs.
 _CHUNK_VOXELS = (16, 64, 64)
-_OUTLIER_SIGMAS = 5.0  # noise passes this once in two million voxels
 
 
 def write_volume(path: Path, volume: Volume) -> None:
@@ -86,6 +85,22 @@ def add_thickness(path: Path, thickness_mm: Float32s) -> None:
         data.attrs.update({**file["volume"].attrs, "unit": "mm"})
 
 
+def add_faces(path: Path, faces: Faces, grid: Grid) -> None:
+    """Store the measured faces' heights, (face, y, x), and the thickness between them."""
+    import h5py
+
+    add_thickness(path, faces.thickness_mm(grid))
+    x, y, _ = grid.axes_mm()
+    with h5py.File(path, "r+", rdcc_nbytes=0, locking=False) as file:
+        data = file.create_dataset("faces", data=faces.heights_mm(x, y[:, None]), dtype=np.float32)
+        data.attrs.update(file["thickness"].attrs)
+
+
+def read_faces(path: Path) -> Float32s | None:
+    """(face, y, x): z of the face towards the source, and of the other. None unless they were measured."""
+    return _read_on_columns(path, "faces", 3)
+
+
 def read_thickness(path: Path) -> Float32s | None:
     """(y, x), in mm, on the columns of the file's grid. None unless the part's faces were measured."""
     return _read_on_columns(path, "thickness", 2)
@@ -136,116 +151,6 @@ def read_volume(path: Path) -> Volume:
             raise InputError(f"{path}: cannot read its {grid.shape} voxels ({error}). Write it anew.") from None
 
 
-class SlicePlane(NamedTuple):
-    across: int
-    up: int
-    normal: int
-
-
-PLANES = (SlicePlane(0, 1, 2), SlicePlane(0, 2, 1), SlicePlane(1, 2, 0))
-
-
-@dataclass(frozen=True)
-class Cut:
-    """A picture's worth of one slice, in square pixels. The plane's axes point right and up."""
-
-    plane: SlicePlane
-    index: int
-    middle_mm: tuple[float, float]  # across, up
-    pixel_mm: float
-    pixels: tuple[int, int]  # width, height
-
-    def place(self, points_mm: ArrayLike) -> Floats:
-        """(column, row) of (x, y, z) points, from the top left corner; a pixel's centre ends in .5."""
-        flat_mm = np.asarray(points_mm)[..., list(self.plane[:2])]
-        return (flat_mm - self.middle_mm) / self.pixel_mm * (1, -1) + np.divide(self.pixels, 2)
-
-    def point_mm(self, place: ArrayLike, grid: Grid) -> Floats:
-        """(x, y, z) of a (column, row)."""
-        point = grid.position_mm([self.index] * 3)
-        offset = (np.asarray(place) - np.divide(self.pixels, 2)) * (1, -1)
-        point[list(self.plane[:2])] = offset * self.pixel_mm + self.middle_mm
-        return point
-
-
-def nearest_voxel(grid: Grid, point_mm: ArrayLike) -> tuple[int, int, int]:
-    """Its (z, y, x) indices."""
-    z, y, x = np.clip(np.rint(grid.index(point_mm)), 0, np.subtract(grid.shape, 1)).astype(int).tolist()
-    return z, y, x
-
-
-def cut_through(
-    grid: Grid, plane: SlicePlane, point_mm: ArrayLike, middle_mm: ArrayLike, zoom: float, pixels: tuple[int, int]
-) -> Cut:
-    """At a zoom of 1 the slice just fits. It is centred as near to `middle_mm` as keeps the picture filled."""
-    axes = list(plane[:2])
-    size_mm, centre_mm = grid.size_mm[axes], np.take(grid.centre_mm, axes)
-    pixel_mm = float(np.max(size_mm / pixels)) / zoom
-    play_mm = np.maximum(size_mm - np.multiply(pixels, pixel_mm), 0) / 2
-    across, up = np.clip(np.take(middle_mm, axes), centre_mm - play_mm, centre_mm + play_mm).tolist()
-    return Cut(plane, nearest_voxel(grid, point_mm)[2 - plane.normal], (across, up), pixel_mm, pixels)
-
-
-class Slices:
-    """The file is open only during a read, so that Windows lets its folder be moved or deleted meanwhile."""
-
-    def __init__(self, path: Path, sound_per_mm: float, noise_per_mm: float) -> None:
-        self._path, self._sound_per_mm, self._noise_per_mm = path, sound_per_mm, noise_per_mm
-        with open_volume(path) as (_, grid):
-            self.grid = grid
-
-    def value(self, point_mm: ArrayLike) -> float:
-        return float(self._read(nearest_voxel(self.grid, point_mm)))
-
-    def picture(self, cut: Cut) -> Float32s:
-        """(rows, columns), NaN outside the volume.
-
-        A pixel shows the mean of its voxels, unless the one least like sound material stands out of the noise:
-        then it shows that one, so that shrinking never averages a small defect away.
-        """
-        width, height = cut.pixels
-        picture = np.full((height, width), np.nan, np.float32)
-        (columns, lefts, right), (rows, bottoms, top) = self._spans(cut, 0), self._spans(cut, 1)
-        if not (columns.size and rows.size):
-            return picture
-        where: dict[int, int | slice] = {cut.plane.normal: cut.index, cut.plane.across: slice(lefts[0], right)}
-        values = self._read(tuple(where.get(axis, slice(bottoms[0], top)) for axis in (2, 1, 0)))
-        counts = np.outer(np.diff(bottoms, append=top).clip(1), np.diff(lefts, append=right).clip(1))
-        with np.errstate(invalid="ignore", over="ignore"):
-            least, most, total = (
-                join.reduceat(join.reduceat(values, lefts - lefts[0], axis=1), bottoms - bottoms[0], axis=0)
-                for join in (np.minimum, np.maximum, np.add)
-            )
-            mean = total / counts
-            oddest = np.where(most - self._sound_per_mm > self._sound_per_mm - least, most, least)
-            shown = np.where(abs(oddest - mean) > _OUTLIER_SIGMAS * self._noise_per_mm, oddest, mean)
-        picture[np.ix_(height - 1 - rows, columns)] = shown
-        return picture
-
-    def _spans(self, cut: Cut, side: int) -> tuple[NDArray[np.intp], NDArray[np.intp], int]:
-        """Along one side: the pixels that lie in the volume, the first voxel of each, and the end of the last."""
-        axis, pixels = cut.plane[side], cut.pixels[side]
-        count, voxel_mm = self.grid.shape[2 - axis], self.grid.voxel_mm[axis]
-        edges_mm = cut.middle_mm[side] + (np.arange(pixels + 1) - pixels / 2) * cut.pixel_mm - self.grid.low_mm[axis]
-        # Shrunk, a voxel goes to the pixel that holds its centre; enlarged, a pixel takes the voxel under its centre.
-        edges = np.floor((edges_mm + min(cut.pixel_mm, voxel_mm) / 2) / voxel_mm).astype(np.intp)
-        starts, stops = edges[:-1], np.maximum(edges[1:], edges[:-1] + 1)
-        inside = np.flatnonzero((stops > 0) & (starts < count))
-        return inside, starts[inside].clip(0), min(int(stops[-1]), count)
-
-    def _read(self, where: tuple[int | slice, ...]) -> Float32s:
-        with open_volume(self._path) as (data, grid):
-            if grid != self.grid:
-                raise InputError(f"{self._path}: was replaced while it was shown. Open the result again.")
-            try:
-                z, y, x = where
-                if isinstance(z, int) and isinstance(y, slice) and isinstance(x, slice) and data.chunks:
-                    return _read_layer(data, z, y, x)
-                return np.asarray(data[where], np.float32)
-            except (OSError, MemoryError) as error:
-                raise InputError(f"{self._path}: cannot read a slice ({error}). Restore it from a copy.") from None
-
-
 def _own(file: h5py.File, name: str) -> h5py.Dataset | None:
     """A link or outside storage would read whatever file it names."""
     import h5py
@@ -273,16 +178,3 @@ def _triple(path: Path, data: h5py.Dataset, name: str) -> Triple:
         raise InputError(f"{path}: /volume lacks a usable attribute {name}. Give it three numbers, (x, y, z).")
     x, y, z = map(float, values)
     return x, y, z
-
-
-def _read_layer(data: h5py.Dataset, z: int, rows: slice, columns: slice) -> Float32s:
-    """Without a cache, HDF5 reads just this layer of each chunk; in strips one chunk wide, it does so in one piece."""
-    import h5py
-
-    file, width, access = data.file, data.chunks[2], h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
-    access.set_chunk_cache(1, 0, 1.0)
-    data.id.close()
-    data = h5py.Dataset(h5py.h5d.open(file.id, b"volume", access), readonly=True)
-    lefts = range(columns.start // width * width, columns.stop, width)
-    layer = np.concatenate([data[z, rows, left : left + width] for left in lefts], axis=1)
-    return np.asarray(layer[:, columns.start - lefts[0] : columns.stop - lefts[0]], np.float32)

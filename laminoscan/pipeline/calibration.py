@@ -42,12 +42,12 @@ def calibrate_scan(loaded: LoadedRecipe, scan_path: Path, on_progress: OnProgres
     with timed("Calibrating"):
         found = calibrate(scan, given, loaded.grid, loaded.recipe.part, select=scan.select, on_progress=on_progress)
         before, after = (
-            _quick_volume(found.sample, each, loaded.grid, loaded.recipe.part) for each in (given, found.trajectory)
+            quick_volume(found.sample, each, loaded.grid, loaded.recipe.part) for each in (given, found.trajectory)
         )
     return Calibrated(**vars(found), before=before, after=after)
 
 
-def _quick_volume(sample: Sample, trajectory: Trajectory, grid: Grid, part: PartSettings) -> Volume:
+def quick_volume(sample: Sample, trajectory: Trajectory, grid: Grid, part: PartSettings) -> Volume:
     settings = ReconstructionSettings.model_validate({"iterations": 2, "filter": {"kind": "none"}})
     plain = part.model_copy(update={"model": None, "single_material": False})
     scan = PreparedScan(sample.images, sample.geometry(trajectory), plain)

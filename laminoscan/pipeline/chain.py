@@ -18,7 +18,7 @@ from laminoscan.geometry import Grid, Volume
 from laminoscan.geometry.board import Design
 from laminoscan.geometry.file import trajectory_table
 from laminoscan.geometry.positions import Area, Stage
-from laminoscan.io.volume_file import add_thickness, open_volume, write_volume
+from laminoscan.io.volume_file import add_faces, open_volume, write_volume
 from laminoscan.pipeline.plan import Plan, plan_run
 from laminoscan.pipeline.slips import find_slips
 from laminoscan.pipeline.tiles import reconstruct_tiles
@@ -167,7 +167,7 @@ def reconstructed(
                 loaded, scan, plan.tiles, path, backend, workers, on_progress, for_inspection
             )
         overview = scan.overview if settings.resolved(scan.part).roi_correction or not scan.shape else None
-        _store_thickness(path, scan, grid)
+        _store_faces(path, scan, grid)
         with open_volume(path) as (data, _):
             yield account, Reconstructed(grid, data.__getitem__, measured, plan.tiles, overview)
         return
@@ -180,13 +180,13 @@ def reconstructed(
     if path:
         with timed("Writing the volume"):
             write_volume(path, volume)
-            _store_thickness(path, scan, grid)
+            _store_faces(path, scan, grid)
     yield account, Reconstructed(grid, volume.values.__getitem__, measured, overview=overview)
 
 
-def _store_thickness(path: Path, scan: PreparedScan, grid: Grid) -> None:
-    if (thickness_mm := scan.thickness_mm(grid)) is not None:
-        add_thickness(path, thickness_mm)
+def _store_faces(path: Path, scan: PreparedScan, grid: Grid) -> None:
+    if scan.measured:
+        add_faces(path, scan.measured.faces, grid)
 
 
 def in_plate(scan: PreparedScan, grid: Grid) -> np.ndarray:
@@ -225,6 +225,7 @@ def report_of(
         backend=account.backend,
         used_geometry=scan.geometry,
         motion=scan.motion,
+        system_checks=loaded.system_checks,
         residuals=account.residuals,
         revision=revision_of(loaded) if files else None,
     )

@@ -18,7 +18,7 @@ from laminoscan.geometry.file import trajectory_table
 from laminoscan.geometry.positions import Position, Stage
 from laminoscan.geometry.slab import Slab
 from laminoscan.io.selection import selected
-from laminoscan.io.volume_file import add_thickness, open_volume, read_layers
+from laminoscan.io.volume_file import add_faces, open_volume, read_layers
 from laminoscan.pipeline.chain import Result, revision_of, whole_part
 from laminoscan.pipeline.fields import VOLUME, KeptField, PartTask, read_field, work_on, work_on_pair
 from laminoscan.pipeline.plan import check_disk, plan_run
@@ -126,7 +126,7 @@ def _joined(task: PartTask, path: Path, on_progress: OnProgress, workers: Worker
         beside = [name for detector in recipe.detection.detectors for name in detector.stored_volumes]
         write_joined(path, whole, files, beside, on_progress)
         if faces := joined_faces([each.faces for each in kept], whole):
-            add_thickness(path, faces.thickness_mm(whole.grid))
+            add_faces(path, faces, whole.grid)
     return _Joined(positions, folders, kept, whole, placed_by, faces)
 
 
@@ -267,6 +267,7 @@ def _report(
         scan_stamp=files.stamp,
         scan_notes=(*find_slips(loaded).warnings, *notes),
         heading=heading,
+        system_checks=loaded.system_checks,
         backend=records[0].backend,
         used_geometry=selected(loaded.geometry, loaded.recipe.scan),
         field_grid=loaded.grid,

@@ -19,6 +19,7 @@ from laminoscan.geometry import Volume
 from laminoscan.geometry.tiles import Tile
 from laminoscan.io.volume_file import LAYERS, add_volume, clear_outside, open_volume
 from laminoscan.pipeline.chain import Result, copying, in_plate, judge_volume, plan_for, reconstructed, report_of
+from laminoscan.pipeline.equipment import on_its_scanner
 from laminoscan.pipeline.fields import PartTask
 from laminoscan.pipeline.plan import Plan, check_disk, check_ready, plan_run, plan_whole
 from laminoscan.pipeline.positions import inspect_positions, join_volumes, shared_and_own
@@ -58,6 +59,7 @@ def inspect_scan(
 
     # The scan before left its images in reference cycles, which are too few objects to set off a collection.
     gc.collect(1)
+    loaded = on_its_scanner(loaded, scan_path)
     if loaded.recipe.has_positions:
         task = PartTask(loaded, scan_path, out_folder, backend, memory_bytes)
         return inspect_positions(task, on_progress, heading, workers, serves)
@@ -118,7 +120,7 @@ def check(
     """Raise the `InputError` that a run would, reading every projection but computing nothing."""
     if scan_path and loaded.recipe.has_positions:
         return _check_positions(loaded, scan_path, on_progress, memory_bytes)
-    loaded = loaded.for_scan(scan_path) if scan_path else loaded
+    loaded = on_its_scanner(loaded, scan_path).for_scan(scan_path) if scan_path else loaded
     plan = plan_run(loaded, memory_bytes)
     if scan_path is None:
         return plan

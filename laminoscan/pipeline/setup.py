@@ -24,6 +24,7 @@ from laminoscan.io.settings import ScanSettings
 from laminoscan.pipeline.calibration import Calibrated, calibrate_scan
 from laminoscan.preprocessing.scan import Scan, open_scan, repeats_first, scan_name
 from laminoscan.recipe import LoadedRecipe, Recipe
+from laminoscan.registration.plate import find_plate
 from laminoscan.results.wording import sentence
 
 _STAGE = "Looking at the scan"
@@ -93,8 +94,14 @@ def set_up(scan: Path, known: Known, on_progress: OnProgress = ignore_progress) 
         size_mm, centre_mm = _well_seen_mm(loaded.geometry, known.thickness_mm), (0.0, 0.0, 0.0)
     elif box := _part_in(calibration.after, loaded):
         size_mm, centre_mm = box
+    elif plate := find_plate(calibration.sample.images, calibration.sample.geometry(loaded.trajectory), loaded.grid):
+        table["part"] = plate.model_dump(mode="json", exclude_unset=True)
+        size_mm, centre_mm = (
+            (*table["part"]["size_mm"], table["part"]["thickness_mm"]),
+            (*plate.centre_mm, plate.middle_mm),
+        )
     else:
-        raise UntoldError(scan, "the part fills the view, so that nothing shows how thick it is", "thickness_mm")
+        raise UntoldError(scan, "no plain edges of a plate show, which would tell how thick it is", "thickness_mm")
     binning = max(math.ceil(math.cbrt(math.prod(size_mm) / _MOST_VOXELS) / seen.pixel_mm), 1)
     voxel_mm = float(f"{binning * seen.pixel_mm:.3g}")
     sides_mm, middle_mm = (np.round(np.divide(each, voxel_mm)) * voxel_mm for each in (size_mm, centre_mm))
@@ -258,4 +265,9 @@ def _facts(loaded: LoadedRecipe, table: dict[str, Any], pixel_mm: float) -> Iter
         "Volume",
         f"{' x '.join(f'{each:.3g}' for each in volume['size_mm'])} mm, in voxels of {volume['voxel_mm']:g} mm",
     )
+    if "size_mm" in (part := table.get("part", {})):
+        yield (
+            "Plate",
+            f"{part['size_mm'][0]:.3g} x {part['size_mm'][1]:.3g} mm, and {part['thickness_mm']:.3g} mm thick",
+        )
     yield from (("To do", sentence(each)) for each in loaded.flags)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from laminoscan._core.memo import Memo
 from laminoscan._core.tomlfile import read_table, validate
 from laminoscan.errors import InputError
-from laminoscan.findings import Flag, flag
+from laminoscan.findings import Flag, SystemCheck, flag
 from laminoscan.geometry import Geometry, Grid, Trajectory
 from laminoscan.geometry.file import load_geometry
 from laminoscan.geometry.positions import Position
@@ -44,7 +44,8 @@ class LoadedRecipe:
     grid: Grid
     revision: Revision = Revision()  # noqa: RUF009
     notes: tuple[str, ...] = ()  # on the geometry, for the report
-    flags: tuple[Flag, ...] = ()  # on the geometry
+    flags: tuple[Flag, ...] = ()  # on the geometry and the scanner
+    system_checks: tuple[SystemCheck, ...] = ()  # of its scanner
     scanner_files: tuple[Path, ...] = ()  # if the geometry came with a scan
     named_files: tuple[tuple[Path, str], ...] = ()  # that a run reads again, with their digests when it was loaded
     before_scan: "LoadedRecipe | None" = field(default=None, compare=False, repr=False)  # if one gave the geometry
@@ -147,7 +148,7 @@ class LoadedRecipe:
 
     def _with_file(self, path: Path, *others: Path) -> "LoadedRecipe":
         found, scan = load_geometry(path, self.recipe.override, others), self.recipe.scan
-        flags = found.flags
+        flags = self.flags + found.flags
         if found.frame_is_open and (placed := _placed_in_the_frame(self.recipe)):
             flags += (flag("frame-unconfirmed", file=path.name, placed=" and ".join(placed)),)
         hints = {key: value for key, value in found.scan.items() if key in ScanSettings.model_fields}

@@ -28,8 +28,15 @@ _LOGO_PIXELS = (600, 200)
 FORMAT = 1
 
 
+class FreeField(Settings):
+    """A further line under the report's technique."""
+
+    name: str = Field(min_length=1, max_length=60, description="Such as Heat number.")
+    value: str = Field(max_length=MOST_CHARACTERS, description="Any text.")
+
+
 class Letterhead(Settings):
-    """What every report of this recipe says of who tested, for whom, and to what."""
+    """What every report of this recipe says of who tested, for whom, how, and to what."""
 
     laboratory: str = Field("", max_length=MOST_CHARACTERS, description="The name of the laboratory.")
     address: str = Field("", max_length=MOST_CHARACTERS, description="The laboratory's address.")
@@ -38,6 +45,19 @@ class Letterhead(Settings):
     specification: str = Field(
         "", max_length=MOST_CHARACTERS, description="The standard or drawing that the rules come from."
     )
+    part_number: str = Field("", max_length=MOST_CHARACTERS, description="The part's number or drawing.")
+    material: str = Field("", max_length=MOST_CHARACTERS, description="What the part is made of.")
+    procedure: str = Field("", max_length=MOST_CHARACTERS, description="The written procedure that is followed.")
+    equipment: str = Field(
+        "",
+        max_length=MOST_CHARACTERS,
+        description="The scanner's name. Its last `laminoscan system-check` then counts in every run.",
+    )
+    voltage_kv: float | None = Field(None, gt=0, description="Of the tube, if the scanner's file does not give it.")
+    current_ma: float | None = Field(None, gt=0, description="Likewise, the tube's current.")
+    filter: str = Field("", max_length=MOST_CHARACTERS, description="Likewise, the beam's filter.")
+    exposure_s: float | None = Field(None, gt=0, description="Likewise, the exposure of one projection.")
+    field: tuple[FreeField, ...] = Field((), max_length=40)
 
 
 def read_logo(path: Path) -> bytes:

@@ -19,7 +19,7 @@ else:
     Method, FilterKind = Literal[*ALGORITHMS], Literal["none", *REGULARISERS]
 
 _ITERATIVE = " and ".join(", ".join(repr(name) for name in ALGORITHMS if ALGORITHMS[name].iterative).rsplit(", ", 1))
-_HONOURED_BY = {
+HONOURED_BY = {
     key: [name for name, other in ALGORITHMS.items() if key in other.honours]
     for algorithm in ALGORITHMS.values()
     for key in algorithm.honours
@@ -92,7 +92,7 @@ class ReconstructionSettings(Settings):
 
     @model_validator(mode="after")
     def _method_honours_every_setting(self) -> Self:
-        for key, methods in _HONOURED_BY.items():
+        for key, methods in HONOURED_BY.items():
             value = getattr(self, key)
             if key == "filter":
                 asked = bool(value.model_fields_set) and value.kind != "none"

@@ -10,7 +10,6 @@ from laminoscan._core.arrays import Triple
 from laminoscan.acceptance.settings import Rule, Zone
 from laminoscan.acceptance.verdict import judge_again
 from laminoscan.findings import BY_LENGTH, Finding, Indication, Kind, Verdict
-from laminoscan.geometry import Grid
 from laminoscan.results.migration import indication_verdicts
 from laminoscan.results.report import Report
 from laminoscan.results.wording import sentences
@@ -41,7 +40,7 @@ class Amended(NamedTuple):
 def amended(report: Report, stated: Mapping[int, Stated], dismissed: Collection[int]) -> Amended:
     if not (stated or dismissed):
         return Amended(report)
-    grid, verdicts = Grid(report.grid.shape, report.grid.voxel_mm, report.grid.centre_mm), indication_verdicts(report)
+    grid, verdicts = report.grid.grid(), indication_verdicts(report)
     own = {number: _indication(number, each, report) for number, each in stated.items()}
     try:
         rules: list[Rule] | None = [Rule.model_validate(each) for each in report.recipe.get("rule") or ()]

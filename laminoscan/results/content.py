@@ -1,9 +1,10 @@
 """What a report says: one description for the page and the PDF."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
@@ -12,9 +13,11 @@ from laminoscan._core.arrays import Float32s
 from laminoscan._core.text import counted
 from laminoscan.acceptance.crack_visibility import crack_claim
 from laminoscan.acceptance.settings import Rule, Zone
+from laminoscan.acceptance.zones import Zones
 from laminoscan.detection.table import stored_detectors
 from laminoscan.findings import NOT_EVALUABLE, Motion, noun_of
 from laminoscan.geometry import Volume
+from laminoscan.io.slices import PLANES
 from laminoscan.results import tables
 from laminoscan.results.amending import CRITERIA
 from laminoscan.results.blocks import Banner, Block, Bullets, Content, Facts, Figure, Note, Pairs, Section, SigningLines
@@ -24,26 +27,30 @@ from laminoscan.results.drawings import (
     TOO_LITTLE,
     map_drawing,
     motion_drawing,
+    plain_drawing,
     slice_drawing,
     thickness_drawing,
 )
 from laminoscan.results.facts import has_size, long_or_across, part_facts, size_text
+from laminoscan.results.kept import kept_sections
 from laminoscan.results.migration import indication_verdicts
 from laminoscan.results.outlines import is_outlined
 from laminoscan.results.pictures import (
     Picture,
     StoredVolume,
     ThicknessScale,
-    Window,
     indication_slices,
+    map_planes,
     part_map,
     thickness_map,
+    upright_sections,
 )
 from laminoscan.results.positions import left_out, overview
 from laminoscan.results.report import Report
 from laminoscan.results.tables import record_sections, without_scan_path
-from laminoscan.results.units import LengthUnit, figure_text, moment_text, percent_text
-from laminoscan.results.wording import NOT_EVALUABLE_MEANING, assumed_from, sentence
+from laminoscan.results.technique import technique_blocks
+from laminoscan.results.units import LengthUnit, moment_text, percent_text, window_text
+from laminoscan.results.wording import NOT_EVALUABLE_MEANING, SENTENCES, assumed_from, sentence
 
 # These keep a report small enough to mail. It says what it leaves out; the JSON and CSV files hold every indication.
 MOST_SLICED = 100
@@ -51,8 +58,8 @@ MOST_LISTED = 2000
 _MOST_REASONS_IN_BANNER = 8
 
 _MEANINGS = {
-    "accept": "What was inspected meets the recipe.",
-    "reject": "The part does not meet the recipe.",
+    "accept": f"What was inspected {CRITERIA['accept']}.",
+    "reject": f"The part {CRITERIA['reject']}.",
     "review": "A person must decide. The part is not accepted until then.",
     NOT_EVALUABLE: NOT_EVALUABLE_MEANING,
 }
@@ -94,7 +101,14 @@ class _Author:
         self.whole = " or ".join(dict.fromkeys(each.searched for each in self.detectors))
         self.method = ", and ".join(each.method for each in self.detectors)
         self.zones = _entries(Zone, report.recipe.get("zone"))
-        self.reasons = [without_scan_path(reason, report) for reason in report.reasons]
+        self.rules = _entries(Rule, report.recipe.get("rule"))
+        # A later release may know codes that this one does not.
+        known = (each for each in report.coded_reasons if each.code in SENTENCES)
+        self.briefs = {sentence(each): sentence(each, advice=False) for each in known}
+        self.reasons = self.for_the_customer(report.reasons)
+
+    def for_the_customer(self, reasons: Sequence[str]) -> list[str]:
+        return [without_scan_path(self.briefs.get(each, each), self.report) for each in reasons]
 
     def content(self) -> Content:
         report, heading = self.report, self.report.heading
@@ -127,10 +141,14 @@ class _Author:
                 (name, figure, remark if report.evaluable else _UNRELIABLE) for name, figure, remark in self.headlines()
             ],
             findings=list(self.findings()),
-            records=record_sections(report),
+            records=[*self.advice(), *record_sections(report)],
             closing=f"{beside if self.decisions else 'The verdict is automatic'}, and these results concern only "
             f"the item tested. End of report {report.id}.",
         )
+
+    def advice(self) -> Iterator[Section]:
+        if advised := [each for each in self.report.reasons if self.briefs.get(each, each) != each]:
+            yield Section("Advice to the operator", [Bullets([without_scan_path(e, self.report) for e in advised])])
 
     def length(self, length_mm: float) -> str:
         return f"{self.unit.above_zero(length_mm)} {self.unit.symbol}"
@@ -149,16 +167,16 @@ class _Author:
         if last is None:
             yield Banner("unsigned", "Signature", "Not signed", "No one has signed this result.", ())
         elif self.decisions.stale:
-            why = f"{last.name} signed on {moment_text(last.time)}, and an indication was decided after that."
+            why = f"{last.name} signed on {moment_text(last.time)}, and something was decided or kept after that."
             yield Banner("unsigned", "Signature", "Not signed", "The signature is stale.", [f"{why} Sign again."])
         else:
             warning = f"Against the automatic verdict, which is {last.automatic_word}" if last.against else ""
             warning = "Against the rules" if last.against and last.opposed == "the rules" else warning
-            lead = f"{last.name}, {moment_text(last.time)}"
+            lead = ", ".join(filter(None, (last.name, last.level, moment_text(last.time))))
             yield Banner(last.verdict, "Signature", f"Signed {last.verdict}", lead, [last.reason], warning)
         if verdict := self.amended.verdict:
             lead = f"With what was added, changed and dismissed, the part {CRITERIA[verdict]}."
-            reasons = [without_scan_path(each, self.report) for each in self.amended.reasons]
+            reasons = self.for_the_customer(self.amended.reasons)
             shown = [each for each in reasons if each not in lines][:_MOST_REASONS_IN_BANNER]
             if standing := len({*reasons} & {*lines}):
                 shown.append(f"{standing} of the automatic verdict's reasons still stand{'s' * (standing == 1)}")
@@ -201,7 +219,10 @@ class _Author:
 
     def findings(self) -> Iterator[Section]:
         report, decisions = self.report, self.decisions
-        yield Section("Method and specification", list(self.specification()))
+        if report.defects:
+            yield from self.indications()
+        yield Section("Technique and personnel", technique_blocks(report, decisions, self.method, self.unit))
+        yield Section("Acceptance criteria", list(self.specification()))
         yield Section("What was not inspected", [Bullets(list(self.blind_spots())), *self.crack_directions()])
         signer = decisions.signature.name if decisions and decisions.signature and decisions.signed else ""
         yield Section(
@@ -213,13 +234,14 @@ class _Author:
             yield Section("Decisions", [note, tables.decisions_table(decisions)])
         if further := self.reasons[_MOST_REASONS_IN_BANNER:]:
             yield Section("Further reasons for the verdict", [Bullets(further)])
-        picture = part_map(self.volume)
-        yield from overview(report, picture, self.volume.grid, self.unit)
+        planes = map_planes(report)
+        pictures = [part_map(self.volume, plane, 0.6 if planes[1:] else 1) for plane in planes]
+        yield from overview(report, pictures[0], self.volume.grid, self.unit) if planes[0] == PLANES[0] else ()
         if report.joints:
             yield from joint_sections(report, self.volume, self.unit)
         if report.layers:
             yield layers_section(report, getattr(self.volume, "layers", None), self.volume.grid, self.unit)
-        yield Section("Map of the part", [self.map(picture)])
+        yield Section("Map of the part", list(map(self.map, pictures)))
         if facts := list(part_facts(report, self.unit)):
             yield Section("Wall and porosity" if report.wall else "Porosity", list(self.whole_part(facts)))
         if self.volume.thickness_mm is not None:
@@ -227,17 +249,17 @@ class _Author:
         if report.motion:
             yield Section("Motion during the scan", [self.motion(report.motion)])
         if report.defects:
-            yield from self.indications()
+            yield self.slices()
+        if decisions and decisions.kept:
+            yield from kept_sections(decisions.kept.values(), self.volume, self.unit)
 
     def specification(self) -> Iterator[Block]:
-        report = self.report
-        rules = _entries(Rule, report.recipe.get("rule"))
+        report, rules = self.report, self.rules
         named = report.heading.specification
         stated = "The recipe's rules" if report.recipe.get("rule") else "None: the recipe has no rules"
         study = (report.revision or {}).get("study")
         yield Facts(
             [
-                ("Method", f"X-ray computed laminography: a volume from oblique projections, {self.method}."),
                 ("Specification", named or stated),
                 ("Decision rule", _DECISION_RULE),
                 *([("Qualification", str(study.get("summary")))] if isinstance(study, dict) else []),
@@ -297,7 +319,9 @@ class _Author:
 
     def map(self, picture: Picture) -> Figure:
         report, indications = self.report, self.report.defects
-        said = [f"Mean attenuation through the depth, seen from the detector. {_greys(picture.window)}"]
+        normal = "xyz"[3 - picture.frame.across - picture.frame.up]
+        way = "through the depth, seen from the detector" if normal == "z" else f"along {normal}"
+        said = [f"Mean attenuation {way}. {window_text(picture.window)}"]
         kinds = defaultdict(set)
         for each in indications:
             kinds["Outlines" if is_outlined(each) else "Circles" if each.kind in TOO_LITTLE else "Squares"].add(
@@ -306,7 +330,7 @@ class _Author:
         said += [f"{shape}: {', '.join(sorted(kinds[shape]))}." for shape in sorted(kinds)]
         if report.clusters:
             said.append("Yellow rings are clusters of pores.")
-        is_judged = any(rule.is_on_porosity for rule in _entries(Rule, report.recipe.get("rule")))
+        is_judged = normal == "z" and any(rule.is_on_porosity for rule in self.rules)
         porous = (pores := report.porosity) and pores.stands_out and is_judged
         if porous:
             said.append("The green box is the reference area with the highest porosity.")
@@ -362,6 +386,7 @@ class _Author:
         indications, unit, count = self.report.defects, self.unit, len(self.report.defects)
         decided = self.decisions.indications if self.decisions else {}
         note = "The diameter is that of a sphere of equal volume, and its uncertainty covers 95 %."
+        note += " A linear indication is over three times as long as it is wide."
         if not self.report.evaluable:
             note = f"The scan is not evaluable, so these are {_UNRELIABLE}, and others may be missing. {note}"
         if any(indication.axes_mm for indication in indications):
@@ -370,12 +395,17 @@ class _Author:
             note += " The depth is from the nearest surface to the centre, and the ligament to the indication's edge."
         if count > MOST_LISTED:
             note += f" These are the {MOST_LISTED} largest of {count}; defects.csv lists all."
-        verdicts = indication_verdicts(self.report)
-        table = tables.indications_table(indications[:MOST_LISTED], verdicts, MOST_SLICED, decided, unit)
+        verdicts, grid = indication_verdicts(self.report), self.volume.grid
+        limits = partial(tables.limits_text, rules=self.rules, zones=Zones(self.zones, grid), grid=grid)
+        table = tables.indications_table(indications[:MOST_LISTED], verdicts, MOST_SLICED, decided, unit, limits)
         yield Section("Indications", [Note(note), table])
         for title, kind, meaning in _BY_LENGTH:
             if listed := [each for each in indications[:MOST_LISTED] if each.kind == kind and each.is_sized_by_length]:
                 yield Section(title, [Note(meaning), tables.shapes_table(listed, unit)])
+
+    def slices(self) -> Section:
+        indications, unit, count = self.report.defects, self.unit, len(self.report.defects)
+        decided = self.decisions.indications if self.decisions else {}
         blocks: list[Block] = [
             Note(
                 "Ticks mark the indication's centre. Darker is less dense, and pale blue lies outside the volume. "
@@ -389,20 +419,21 @@ class _Author:
             title = f"{(indication.form or indication.kind).capitalize().replace('-', ' ')} {indication.id}"
             if place := indication.joint or indication.component or indication.layer:
                 title += f" {'on' if indication.layer else 'at'} {place}"
-            caption = _greys(pictures[0].window)
+            caption = window_text(pictures[0].window)
             if has_size(indication):
                 title += f": {size_text(indication, unit)} {unit.symbol} {long_or_across(indication)}"
                 caption = f"{tables.indication_details(indication, unit)} {caption}"
             if indication.id in decided:
                 title += f", {decided[indication.id].word} by {decided[indication.id].name}"
             drawings = [slice_drawing(picture, indication, self.volume.grid, unit) for picture in pictures]
+            if indication.kind == "crack" and indication.direction_deg is not None and len(pictures) == len(PLANES):
+                sections = zip(
+                    upright_sections(self.volume, indication, pictures[0]), ("along", "across"), strict=False
+                )
+                drawings[1:] = [plain_drawing(each, f"upright, {way} the crack", "z ↑") for each, way in sections]
             blocks.append(Figure(drawings, caption, title, f"defect-{indication.id}"))
         which = "each indication" if count <= MOST_SLICED else f"the {MOST_SLICED} largest of {count} indications"
-        yield Section(f"Slices through {which}", blocks)
-
-
-def _greys(window: Window) -> str:
-    return f"Black is {figure_text(window[0])} and white {figure_text(window[1])} /mm."
+        return Section(f"Slices through {which}", blocks)
 
 
 def _entries(model: type[Entry], stored: Any) -> list[Entry]:

@@ -21,7 +21,10 @@ from laminoscan._core.text import read_bytes
 from laminoscan.errors import InputError
 from laminoscan.findings import NOT_EVALUABLE, Finding, Indication, Verdict, word_for
 from laminoscan.results.amending import CRITERIA, Amended, Stated, amended
+from laminoscan.results.before_after import Comparison
+from laminoscan.results.measurements import Measurement
 from laminoscan.results.report import Report, read_report, storable, stored_table
+from laminoscan.results.units import LengthUnit
 
 FOLDER = "decisions"
 SignedVerdict = Literal["accept", "reject"]
@@ -61,6 +64,8 @@ class Signature(_Record):
     verdict: SignedVerdict
     automatic_verdict: Verdict
     amended_verdict: Literal["reject"] | None = None  # if only what people added or changed breaks a rule
+    level: str = ""  # of the signer's qualification
+    certificate: str = ""
     evaluable: bool = Field(True, exclude=True)  # read from the report, which the checksum ties it to
 
     @property
@@ -80,7 +85,26 @@ class Signature(_Record):
         return self.verdict == "accept" if self.amended_verdict else goes_against(self.verdict, self.automatic_word)
 
 
-Record = IndicationDecision | Signature
+class Kept(_Record):
+    """A measurement or a comparison for the report. With neither, it withdraws the one of this number."""
+
+    kind: Literal["kept"]
+    number: StrictInt
+    measurement: Measurement | None = None
+    comparison: Comparison | None = None
+
+    @property
+    def word(self) -> str:
+        what = self.measurement.type if self.measurement else "comparison" if self.comparison else None
+        return f"{what} M{self.number} kept" if what else f"M{self.number} withdrawn"
+
+    def outcome(self, unit: LengthUnit) -> str:
+        if self.comparison:
+            return f"against {self.comparison.scan}: {self.comparison.summary}"
+        return f"{self.measurement.type}: {self.measurement.outcome(unit)}" if self.measurement else ""
+
+
+Record = IndicationDecision | Signature | Kept
 
 
 @dataclass(frozen=True)
@@ -96,6 +120,12 @@ class Decisions:
     def dismissed(self) -> frozenset[int]:
         return frozenset(number for number, each in self.indications.items() if not each.confirmed)
 
+    @property
+    def kept(self) -> dict[int, Kept]:
+        """By number, without those withdrawn."""
+        last = {record.number: record for record in self.records if isinstance(record, Kept)}
+        return {number: each for number, each in last.items() if each.measurement or each.comparison}
+
     def applied_to(self, report: Report) -> Amended:
         stated = {r.defect_id: r.stated for r in self.records if isinstance(r, IndicationDecision) and r.stated}
         return amended(report, stated, self.dismissed)
@@ -107,7 +137,7 @@ class Decisions:
 
     @property
     def stale(self) -> bool:
-        """An indication was decided after the last signature, which therefore no longer counts."""
+        """Something was decided or kept after the last signature, which therefore no longer counts."""
         return self.signature is not None and self.signature is not self.records[-1]
 
     @property
@@ -130,7 +160,7 @@ def read_decisions(result_folder: Path, report: Report | None = None) -> Decisio
 def record_decision(result_folder: Path, defect_id: int, confirmed: bool, *, name: str, reason: str) -> Decisions:
     """Confirm or dismiss an indication."""
     report = read_report(result_folder)
-    _numbered(result_folder, read_decisions(result_folder, report).applied_to(report).report, defect_id)
+    numbered(result_folder, read_decisions(result_folder, report).applied_to(report).report, defect_id)
     content = {"kind": "defect", "defect_id": defect_id, "confirmed": confirmed}
     return _append(result_folder, report, content | _who_and_why(name, reason))
 
@@ -144,7 +174,7 @@ def record_indication(
     shown, table = seen.applied_to(report).report, dict[str, Any](uncertainty_mm=max(report.grid.voxel_mm))
     given = {key: value for key, value in figures.items() if value is not None}
     if number is not None:
-        before = _numbered(result_folder, shown, number)
+        before = numbered(result_folder, shown, number)
         table |= {key: getattr(before, key) for key in ("kind", "centre_mm", "size_mm", "direction_deg")}
         table |= {} if "size_mm" in given else {"uncertainty_mm": before.size_uncertainty_mm}
     if (table := table | given).get("kind") not in (kinds := kinds_to_state(report)):
@@ -162,6 +192,21 @@ def record_indication(
     return _append(result_folder, report, content | _who_and_why(name, reason), seen)
 
 
+def record_kept(result_folder: Path, what: Measurement | Comparison | int, *, name: str, reason: str) -> Decisions:
+    """Keep it for the report. A number withdraws what was kept under it."""
+    report = read_report(result_folder)
+    seen = read_decisions(result_folder, report)
+    if not isinstance(what, int):
+        number = 1 + max((each.number for each in seen.records if isinstance(each, Kept)), default=0)
+        key = "measurement" if isinstance(what, Measurement) else "comparison"
+        content = {"number": number, key: what.model_dump(mode="json")}
+    elif what in seen.kept:
+        content = {"number": what}
+    else:
+        raise InputError(f"{result_folder}: keeps no M{what}. laminoscan show lists what it keeps.")
+    return _append(result_folder, report, content | {"kind": "kept", "format": 2} | _who_and_why(name, reason), seen)
+
+
 def kinds_to_state(report: Report) -> list[str]:
     from laminoscan.detection.table import stored_detectors
 
@@ -169,7 +214,7 @@ def kinds_to_state(report: Report) -> list[str]:
     return [kind for kind in dict.fromkeys(kinds) if kind not in ("joint", "wall", "cluster")]
 
 
-def _numbered(folder: Path, report: Report, number: int) -> Indication:
+def numbered(folder: Path, report: Report, number: int) -> Indication:
     if found := next((each for each in report.defects if each.id == number), None):
         return found
     known = f"Give a number from 1 to {len(report.defects)}" if report.defects else "It has no indications to decide"
@@ -184,10 +229,14 @@ def record_signature(
     reason: str,
     against: bool = False,
     seen: Decisions | None = None,
+    level: str = "",
+    certificate: str = "",
 ) -> Decisions:
     """Sign. `against` permits going against the automatic verdict; `seen` is what the signer was shown."""
     report = read_report(result_folder)
     content: dict[str, Any] = {"kind": "signature", "verdict": verdict, "automatic_verdict": report.verdict}
+    for key, text in ("level", level), ("certificate", certificate):
+        content |= _checked({key: text}) if text.strip() else {}
     cure = "Nothing was signed. If you mean it, sign with --against."
     if report.verdict != "reject" and read_decisions(result_folder, report).applied_to(report).verdict == "reject":
         if verdict == "accept" and not against:
@@ -201,7 +250,11 @@ def record_signature(
 
 
 def _who_and_why(name: str, reason: str) -> dict[str, Any]:
-    texts = {"name": " ".join(name.split()), "reason": " ".join(reason.split())}
+    return _checked({"name": name, "reason": reason})
+
+
+def _checked(typed: Mapping[str, str]) -> dict[str, Any]:
+    texts = {what: " ".join(text.split()) for what, text in typed.items()}
     for what, text in texts.items():
         if not 0 < len(text) <= _MOST_CHARACTERS:
             raise InputError(f"A decision needs a {what} of 1 to {_MOST_CHARACTERS} characters. Nothing was stored.")
@@ -281,7 +334,7 @@ def _whole(path: Path) -> bytes:
         raise InputError(f"{path}: this decision is missing, though later ones are there. {_CURE}")
     if not path.stat().st_size:
         time.sleep(0.2)  # on a share without hard links, a writer claims the name just before filling it
-    return read_bytes(path, "decision", 1_000_000)
+    return read_bytes(path, "decision", 8_000_000)
 
 
 def _parse(path: Path, data: bytes, report: Report) -> Record:
@@ -289,7 +342,7 @@ def _parse(path: Path, data: bytes, report: Report) -> Record:
     try:
         if content.get("kind") == "signature":
             return Signature.model_validate(content | {"evaluable": report.evaluable})
-        return IndicationDecision.model_validate(content)
+        return (Kept if content.get("kind") == "kept" else IndicationDecision).model_validate(content)
     except ValidationError as error:
         first = error.errors()[0]
         raise InputError(f"{path}: the decision is damaged at {first['loc'][0]} ({first['msg']}). {_CURE}") from None

@@ -10,10 +10,10 @@ import numpy as np
 from laminoscan.acceptance.settings import Zone
 from laminoscan.findings import Cluster, Findings, Indication, Joint, Motion, Porosity, Wall
 from laminoscan.geometry import Grid
-from laminoscan.io.volume_file import nearest_voxel
+from laminoscan.io.slices import nearest_voxel
 from laminoscan.results.outlines import is_outlined, outlines_mm
 from laminoscan.results.pictures import Picture, PictureFrame, ThicknessScale, X, Y, Z
-from laminoscan.results.units import LengthUnit, round_length
+from laminoscan.results.units import LengthUnit, figure_text, round_length
 
 INK, SOFT, LINE, SHADE, WHITE = "#18212f", "#566173", "#dde2e9", "#f5f7fa", "#ffffff"
 LESS, MORE, OUTSIDE = "#f25c05", "#0084ff", "#e3eefa"  # too little material, too much, and no volume
@@ -318,6 +318,28 @@ def slice_drawing(picture: Picture, indication: Indication, grid: Grid, unit: Le
     return Drawing(title, (0, -20, side, side + 42), picture, items)
 
 
+def plain_drawing(picture: Picture, title: str, axes: str = "", marks: Sequence[Outline] = ()) -> Drawing:
+    """With its title above, and a scale bar and its axes below."""
+    frame = picture.frame
+    axes = axes or f"{'xyz'[frame.across]} →  {'xyz'[frame.up]} ↑"
+    width = max(frame.width, 240)
+    items = [Label(0, -7, title, "start", 11), *marks, *_scale_bar(frame, frame.height + 13)]
+    items.append(Label(width, frame.height + 17, axes, "end", 11))
+    return Drawing(title, (0, -20, width, frame.height + 42), picture, items)
+
+
+def profile_drawing(values_per_mm: Sequence[float], length_mm: float, unit: LengthUnit) -> Drawing:
+    width, height, low, high = 400.0, 200.0, min(*values_per_mm, 0), max(*values_per_mm, 1e-9)
+    xs = np.linspace(0, width, len(values_per_mm))
+    ys = (high - np.array(values_per_mm)) / (high - low) * height
+    items: list[Outline | Label] = [Outline("box", 0, 0, width, height)]
+    items += [Outline("line", *step, INK, 1.3) for step in zip(xs, ys, np.diff(xs), np.diff(ys), strict=False)]
+    items += [Label(-7, y, figure_text(value), "end") for y, value in ((8, high), (height, low))]
+    items += [Label(0, height + 17, "0"), Label(width, height + 17, f"{unit.number(length_mm)} {unit.symbol}", "end")]
+    items.append(Label(-24, height / 2, "1/mm", turned=True))
+    return Drawing("Attenuation along the line", (-70, -20, width + 70, height + 42), None, items)
+
+
 def motion_drawing(motion: Motion) -> Drawing:
     """The shifts along u and along v, one above the other, by the projection's number."""
     shifts, doubts, width, height = np.array(motion.shifts_px), np.array(motion.uncertainties_px), 740.0, 110.0
@@ -404,8 +426,8 @@ def _axes(frame: PictureFrame, unit: LengthUnit) -> Iterator[Outline | Label]:
     for y, mm in up:
         yield Outline("line", 0, y, -5, 0)
         yield Label(-9, y + 4, unit.short(mm), "end")
-    yield Label(frame.width / 2, frame.height + 38, f"x ({unit.symbol})")
-    yield Label(-56, frame.height / 2, f"y ({unit.symbol})", turned=True)
+    yield Label(frame.width / 2, frame.height + 38, f"{'xyz'[frame.across]} ({unit.symbol})")
+    yield Label(-56, frame.height / 2, f"{'xyz'[frame.up]} ({unit.symbol})", turned=True)
 
 
 def _scale_bar(frame: PictureFrame, y: float) -> Iterator[Outline | Label]:

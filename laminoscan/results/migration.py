@@ -8,7 +8,6 @@ from laminoscan.acceptance.rules import apply_rule, candidates_of
 from laminoscan.acceptance.settings import Rule, Zone
 from laminoscan.acceptance.zones import Zones
 from laminoscan.findings import OPEN_OR_SHORT, Reason, Verdict, gravest, mildest
-from laminoscan.geometry import Grid
 from laminoscan.results.report import Report
 
 _MOST_NAMED = 10  # that release gave so many sentences for a rule and a verdict, and one for all further ones
@@ -37,7 +36,7 @@ def _by_rules(report: Report) -> dict[int, Verdict]:
     """The stored rules, applied again. Where they leave a reason unexplained, no indication is accepted."""
     rules = [Rule.model_validate(each) for each in report.recipe["rule"]]
     stored_zones = [Zone.model_validate(each) for each in report.recipe.get("zone", ())]
-    zones = Zones(stored_zones, Grid(report.grid.shape, report.grid.voxel_mm, report.grid.centre_mm))
+    zones = Zones(stored_zones, report.grid.grid())
     judged = [each for each in report.defects if not each.ignored]
     candidates = candidates_of(judged, (), report.recipe.get("detection", {}).get("min_diameter_mm", 0))
     verdicts: dict[int, Verdict] = dict.fromkeys((each.id for each in judged), "accept")

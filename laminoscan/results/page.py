@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import math
+from collections.abc import Iterator, Sequence
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -12,15 +13,17 @@ from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined, Te
 
 from laminoscan._core.arrays import Float32s
 from laminoscan.geometry import Volume
+from laminoscan.io.slices import nearest_voxel, widest_plane
 from laminoscan.results.blocks import Content
 from laminoscan.results.content import describe
 from laminoscan.results.drawings import LESS, MORE, OUTSIDE, TOO_LITTLE
-from laminoscan.results.outlines import is_outlined
-from laminoscan.results.pictures import BLOCK, StoredVolume, grey_png
+from laminoscan.results.outlines import bounds_mm, is_outlined
+from laminoscan.results.pictures import BLOCK, StoredVolume, Window, grey_png
 from laminoscan.results.report import Report
 from laminoscan.results.units import LengthUnit
 
-MOST_VOXELS = 1_500_000
+MOST_VOXELS, MOST_CLOSE_VOXELS = 1_500_000, 3_000_000
+_MARGIN_VOXELS = 10
 _MOST_SLICES, _MOST_ACROSS, _MOST_MARKED = 48, 512, 500
 
 
@@ -52,7 +55,7 @@ def page_template(package: str, name: str) -> Template:
 
 
 def viewer_data(report: Report, volume: Volume | StoredVolume) -> dict[str, Any]:
-    """For `templates/viewer.js`. Triples are (x, y, z), and the slices lie one above the other in one PNG."""
+    """For `templates/viewer.js`. Triples are (x, y, z)."""
     grid, unit = volume.grid, LengthUnit.for_grid(volume.grid)
     depth, height, width = grid.shape
     along_z, across = math.ceil(depth / _MOST_SLICES), math.ceil(max(height, width) / _MOST_ACROSS)
@@ -65,10 +68,13 @@ def viewer_data(report: Report, volume: Volume | StoredVolume) -> dict[str, Any]
     found = report.defects or report.joints
     return {
         "start": found[0].centre_mm if found else grid.centre_mm,
-        "png": grey_png(values.reshape(-1, values.shape[2])[::-1], window),
-        "counts": values.shape[::-1],
-        "binning": (across, across, along_z),
-        "step": np.multiply(grid.voxel_mm, (across, across, along_z)).tolist(),
+        "blocks": [
+            _block(values, window, (0, 0, 0), (across, across, along_z)),
+            *(_close_ups(report, volume) if across * along_z > 1 else ()),
+        ],
+        "plane": "".join(map(str, widest_plane(grid))),
+        "counts": grid.shape[::-1],
+        "voxel": grid.voxel_mm,
         "low": np.asarray(grid.low_mm).tolist(),
         "unit": {"symbol": unit.symbol, "decimals": unit.decimals, "mm": unit.size_mm},
         "defects": [
@@ -83,6 +89,25 @@ def viewer_data(report: Report, volume: Volume | StoredVolume) -> dict[str, Any]
             for indication in report.defects[:_MOST_MARKED]
         ],
     }
+
+
+def _block(values: Float32s, window: Window, first: Sequence[int], binning: Sequence[int]) -> dict[str, Any]:
+    """Its slices lie one above the other in one PNG."""
+    png = grey_png(values.reshape(-1, values.shape[2])[::-1], window)
+    return {"png": png, "window": window, "first": first, "binning": binning, "counts": values.shape[::-1]}
+
+
+def _close_ups(report: Report, volume: Volume | StoredVolume) -> Iterator[dict[str, Any]]:
+    """The voxels around the indications, largest first, as far as there is room."""
+    grid, room = volume.grid, MOST_CLOSE_VOXELS
+    for indication in report.defects[:_MOST_MARKED]:
+        first, last = (np.array(nearest_voxel(grid, each)) for each in bounds_mm(indication, grid))
+        first, stop = (first - _MARGIN_VOXELS).clip(0), np.minimum(last + _MARGIN_VOXELS + 1, grid.shape)
+        if (count := int((stop - first).prod())) <= room:
+            room -= count
+            values = np.nan_to_num(volume.values[tuple(map(slice, first, stop))], posinf=0, neginf=0)
+            low, high = float(values.min()), float(values.max())
+            yield _block(values, (low, max(high, low + 1e-9)), first[::-1].tolist(), (1, 1, 1))
 
 
 def _binned(volume: Volume | StoredVolume, along_z: int, across: int) -> Float32s:

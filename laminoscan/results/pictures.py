@@ -7,7 +7,7 @@ import base64
 import math
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -20,8 +20,11 @@ from laminoscan._core.arrays import Float32s
 from laminoscan.errors import InputError
 from laminoscan.findings import Indication
 from laminoscan.geometry import Grid, Volume
+from laminoscan.geometry.part import PartSettings
 from laminoscan.geometry.positions import Area
-from laminoscan.io.volume_file import open_volume, read_layers, read_thickness
+from laminoscan.geometry.slab import Slab
+from laminoscan.io.slices import PLANES, Cut, SlicePlane, Slices, widest_plane
+from laminoscan.io.volume_file import open_volume, read_faces, read_layers, read_thickness
 from laminoscan.results.outlines import bounds_mm
 from laminoscan.results.report import Report
 from laminoscan.results.units import length_text, round_length
@@ -35,6 +38,8 @@ _MAP_PIXELS = 1024
 _SLICE_UNITS = 240.0
 _SLICE_PIXELS = 160
 _SLICE_LEAST_VOXELS = 28
+_FEWEST_VOXELS = 4  # across a plane that is worth a picture
+_AS_TELLING = 1.6  # times the depth of the thinnest way through the volume
 _WALL_COLOURS = np.array([(178, 24, 43), (250, 150, 70), (244, 242, 236), (115, 175, 215), (25, 70, 150)])
 
 Window = tuple[float, float]  # the attenuations shown as black and as white, in 1/mm
@@ -47,6 +52,7 @@ class StoredVolume(NamedTuple):
     grid: Grid
     thickness_mm: Float32s | None = None
     layers: Float32s | None = None
+    faces_mm: Float32s | None = None
 
 
 class ThicknessScale(NamedTuple):
@@ -125,9 +131,41 @@ def stored_volume(result_folder: Path, report: Report) -> Iterator[StoredVolume]
         if grid.shape != report.grid.shape or not placed:
             raise InputError(f"{path}: is not on the grid that report.json names. Restore it from a copy.")
         try:
-            yield StoredVolume(values, grid, read_thickness(path), read_layers(path))
+            yield StoredVolume(values, grid, read_thickness(path), read_layers(path), faces_of(path, report))
         except OSError as error:
             raise InputError(f"{path}: cannot be read ({error}). Restore it from a copy.") from None
+
+
+def faces_of(path: Path, report: Report) -> Float32s | None:
+    """(face, y, x): as they were measured, or else those of the recipe's plate."""
+    if (measured_mm := read_faces(path)) is not None:
+        return measured_mm if len(measured_mm) == 2 else None
+    try:
+        part = PartSettings.model_validate(report.recipe.get("part") or {})
+    except ValueError:
+        return None
+    if part.faces == "measured" or not (slab := Slab.of(part)):
+        return None
+    (x, y, _), (rise_x, rise_y, _) = report.grid.grid().axes_mm(), -slab.normal / slab.normal[Z]
+    halves_mm = np.array([-0.5, 0.5]) * slab.thickness_mm / slab.normal[Z] + slab.middle_mm
+    tilt_mm = rise_x * x + rise_y * y[:, None] if any(slab.tilt_deg) else np.zeros((1, 1))
+    return np.broadcast_to(np.add.outer(halves_mm, tilt_mm).astype(np.float32), (2, *report.grid.shape[1:]))
+
+
+def slices_in(volume: Volume | StoredVolume) -> Slices:
+    return Slices(volume.values.__getitem__, volume.grid, faces_mm=getattr(volume, "faces_mm", None))
+
+
+def cut_picture(slices: Slices, cut: Cut, window: Window, units: float = _SLICE_UNITS) -> Picture:
+    """`units` is the length of its longer side."""
+    (width, height), scale = cut.pixels, units / max(cut.pixels)
+    left_mm, top_mm = np.add(cut.middle_mm, np.multiply((-width, height), cut.pixel_mm / 2)).tolist()
+    frame = PictureFrame(*cut.plane[:2], left_mm, top_mm, scale / cut.pixel_mm, width * scale, height * scale)
+    values = slices.picture(cut)
+    rows, columns = np.nonzero(~np.isnan(values)) if not np.isnan(values).all() else np.zeros((2, 1), int)
+    inside = np.nan_to_num(values[rows.min() : rows.max() + 1, columns.min() : columns.max() + 1], posinf=0, neginf=0)
+    box = columns.min() * scale, rows.min() * scale, inside.shape[1] * scale, len(inside) * scale
+    return Picture(frame, grey_png(inside[::-1], window), box, window)
 
 
 def slices_of(result_folder: Path, report: Report) -> Generator[Float32s, None, None]:
@@ -139,11 +177,21 @@ def slices_of(result_folder: Path, report: Report) -> Generator[Float32s, None, 
             yield from np.asarray(volume.values[start : start + step], np.float32)
 
 
-def part_map(volume: Volume | StoredVolume) -> Picture:
-    """The mean through the depth, seen from the detector."""
-    frame = _map_frame(volume.grid)
+def map_planes(report: Report) -> list[SlicePlane]:
+    """A flat part is seen along z; any other from each side that shows much of it."""
+    grid = report.grid.grid()
+    if report.joints or report.layers or (report.recipe.get("part") or {}).get("thickness_mm"):
+        return [widest_plane(grid)]
+    return [plane for plane in PLANES if grid.size_mm[plane.normal] <= _AS_TELLING * grid.size_mm.min()]
+
+
+def part_map(volume: Volume | StoredVolume, plane: SlicePlane = PLANES[0], units: float = 1.0) -> Picture:
+    """The mean along the plane's normal. `units` is its share of a whole map's size."""
+    grid, axes = volume.grid, list(plane[:2])
+    frame = frame_around(Area(*grid.low_mm[axes], *grid.high_mm[axes]), (units * _MAP_UNITS[0], units * _MAP_UNITS[1]))
+    frame = replace(frame, across=plane.across, up=plane.up)
     with np.errstate(invalid="ignore", over="ignore"):
-        mean = _mean_through_depth(volume)
+        mean = _mean_through_depth(volume) if plane.normal == Z else _mean_from_aside(volume, plane.normal)
     # Between positions, the volume is 0.
     low, middle = map(float, np.percentile(mean[mean != 0] if mean.any() else mean, [0.02, 50]))
     # What lies outside the volume piles up in its rim, and would outshine the part.
@@ -175,7 +223,7 @@ def frame_around(area: Area, units: tuple[float, float] = _MAP_UNITS) -> Picture
 
 
 def indication_slices(report: Report, volume: Volume | StoredVolume, indication: Indication) -> list[Picture]:
-    """The x-y, x-z and y-z slices through an indication's centre, at one scale and in one window."""
+    """The slices through an indication's centre that the volume has room for, at one scale and in one window."""
     grid = volume.grid
     centre_mm, counts = np.array(indication.centre_mm), np.array(grid.shape[::-1])
     whole_mm = 2 * float(np.max([centre_mm - grid.low_mm, grid.high_mm - centre_mm]))
@@ -193,13 +241,43 @@ def indication_slices(report: Report, volume: Volume | StoredVolume, indication:
         plane = volume.values[middle[Z], first[Y] : last[Y] + 1, first[X] : last[X] + 1]
         window = 0, max(1.1 * float(np.percentile(np.nan_to_num(plane), 99.5)), 6 * report.noise_per_mm)
     pictures = []
-    for across, up in ((X, Y), (X, Z), (Y, Z)):
+    for across, up, _ in [each for each in PLANES if counts[list(each[:2])].min() >= _FEWEST_VOXELS] or PLANES:
         left_mm, top_mm = centre_mm[across] - side_mm / 2, centre_mm[up] + side_mm / 2
         frame = PictureFrame(across, up, left_mm, top_mm, _SLICE_UNITS / side_mm, _SLICE_UNITS, _SLICE_UNITS)
         cut = tuple(slice(first[axis], last[axis] + 1) if axis in (across, up) else middle[axis] for axis in (Z, Y, X))
         (left, bottom), (right, top) = frame.place(low_mm.tolist()), frame.place(high_mm.tolist())
         png = grey_png(_shrunk(volume.values[cut], _SLICE_PIXELS), window)
         pictures.append(Picture(frame, png, (left, top, right - left, bottom - top), window))
+    return pictures
+
+
+def upright_sections(volume: Volume | StoredVolume, crack: Indication, like: Picture) -> list[Picture]:
+    """Along a crack's trace and across it, at the scale and in the window of another picture of it."""
+    from scipy import ndimage
+
+    grid, side_mm, centre_mm = volume.grid, like.frame.width / like.frame.units_per_mm, np.array(crack.centre_mm)
+    count = min(max(round(side_mm / min(grid.voxel_mm)), 2), 2 * _SLICE_PIXELS)
+    steps_mm = (np.arange(count) + 0.5 - count / 2) * side_mm / count
+    heights_mm = steps_mm[abs(centre_mm[Z] + steps_mm - grid.centre_mm[Z]) <= max(grid.size_mm[Z], side_mm / count) / 2]
+    pictures, scale = [], like.frame.units_per_mm
+    for turn in np.radians(np.add(crack.direction_deg or 0, (0, 90))):
+        along_mm = np.outer(steps_mm, (math.cos(turn), math.sin(turn), 0))
+        places = grid.index(centre_mm + along_mm + np.outer(heights_mm, (0, 0, 1))[:, None])
+        inside = np.flatnonzero(
+            (abs(places[0] + 0.5 - np.divide(grid.shape, 2)) <= np.divide(grid.shape, 2))[:, 1:].all(1)
+        )
+        pieces = []
+        for piece in np.array_split(places[:, inside], max(len(inside) // 32, 1), 1):  # a diagonal's box may be huge
+            first = piece.min((0, 1), initial=max(grid.shape)).astype(int).clip(0, np.subtract(grid.shape, 1))
+            block = volume.values[
+                tuple(map(slice, first, np.maximum(piece.max((0, 1), initial=0).astype(int), first) + 2))
+            ]
+            pieces.append(ndimage.map_coordinates(block, np.moveaxis(piece - first, 2, 0), order=1, mode="nearest"))
+        if (values := np.nan_to_num(np.hstack(pieces), posinf=0, neginf=0)).size:
+            pixel = side_mm / count * scale
+            top = (side_mm / 2 - heights_mm[-1]) * scale - pixel / 2
+            box = inside[0] * pixel, top, len(inside) * pixel, len(heights_mm) * pixel
+            pictures.append(Picture(like.frame, grey_png(values, like.window), box, like.window))
     return pictures
 
 
@@ -227,6 +305,11 @@ def _mean_through_depth(volume: Volume | StoredVolume) -> Float32s:
         bands.append(np.asarray(Image.fromarray(band).resize((columns, len(band)), Image.Resampling.BOX)))
     size = columns, max(round(height * columns / width), 1)
     return np.asarray(Image.fromarray(np.vstack(bands)).resize(size, Image.Resampling.BOX))
+
+
+def _mean_from_aside(volume: Volume | StoredVolume, normal: int) -> Float32s:
+    blocks = (volume.values[z : z + BLOCK[0]] for z in range(0, volume.grid.shape[0], BLOCK[0]))
+    return _shrunk(np.vstack([block.mean(2 - normal) for block in blocks]), _MAP_PIXELS)
 
 
 def _shrunk(values: Float32s, most_pixels: int) -> Float32s:

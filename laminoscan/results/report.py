@@ -20,7 +20,7 @@ from laminoscan._core.arrays import Triple
 from laminoscan._core.memo import NO_MEMO, Memo
 from laminoscan._core.threads import in_threads
 from laminoscan.errors import InputError
-from laminoscan.findings import Finding, Findings, Motion
+from laminoscan.findings import Finding, Findings, Motion, SystemCheck
 from laminoscan.recipe.model import MOST_CHARACTERS, Letterhead, read_logo
 
 if TYPE_CHECKING:
@@ -73,6 +73,16 @@ class GridRecord(Finding):
     voxel_mm: tuple[PositiveFloat, PositiveFloat, PositiveFloat]
     centre_mm: Triple
 
+    def grid(self) -> "Grid":
+        from laminoscan.geometry import Grid
+
+        return Grid(self.shape, self.voxel_mm, self.centre_mm)
+
+
+class FieldRecord(Finding):
+    name: str
+    value: str
+
 
 class HeadingRecord(Finding):
     """Each text is empty if it was not given."""
@@ -85,18 +95,31 @@ class HeadingRecord(Finding):
     laboratory: str = ""
     address: str = ""
     logo_png: str | None = None  # in Base64
+    part_number: str = ""
+    material: str = ""
+    procedure: str = ""
+    equipment: str = ""
+    voltage_kv: float | None = None
+    current_ma: float | None = None
+    filter: str = ""
+    exposure_s: float | None = None
+    field: tuple[FieldRecord, ...] = ()
 
     @field_validator("logo_png")
     @classmethod
     def _is_a_png(cls, text: str | None) -> str | None:
-        if text is not None:
-            from PIL import Image
+        return text and checked_png(text)
 
-            try:
-                Image.open(io.BytesIO(base64.b64decode(text, validate=True)), formats=("PNG",)).verify()
-            except (OSError, SyntaxError, Image.DecompressionBombError):
-                raise ValueError("no whole PNG picture") from None
-        return text
+
+def checked_png(text: str) -> str:
+    """Raises `ValueError` unless it is a PNG in Base64."""
+    from PIL import Image
+
+    try:
+        Image.open(io.BytesIO(base64.b64decode(text, validate=True)), formats=("PNG",)).verify()
+    except (OSError, SyntaxError, Image.DecompressionBombError):
+        raise ValueError("no whole PNG picture") from None
+    return text
 
 
 class Report(Findings):
@@ -112,6 +135,7 @@ class Report(Findings):
     heading: HeadingRecord = Field(default_factory=HeadingRecord)
     depth_resolution_mm: float | None = None  # None if unknown, or if the scan resolves no depth
     motion: Motion | None = None  # None if none was corrected
+    system_checks: tuple[SystemCheck, ...] = ()  # of its scanner: the newest that holds each figure
     # Plain tables, so that a report opens whatever the recipe's schema has since become.
     recipe: dict[str, Any]
     revision: dict[str, Any] | None = None  # the recipe's: number, checksum, approved_by, label, lapsed_approval_by
@@ -141,6 +165,7 @@ def make_report(
     revision: dict[str, Any] | None = None,
     heading: Heading | None = None,
     motion: Motion | None = None,
+    system_checks: Sequence[SystemCheck] = (),
     used_geometry: "Geometry | None" = None,
     field_grid: "Grid | None" = None,
 ) -> Report:
@@ -166,6 +191,7 @@ def make_report(
         if used_geometry is None
         else _depth_resolution_mm(used_geometry, field_grid or grid),
         "motion": motion,
+        "system_checks": system_checks,
         "recipe": to_jsonable_python(storable(recipe)),
         "revision": to_jsonable_python(storable(revision)),
         "geometry": to_jsonable_python(storable(geometry)),

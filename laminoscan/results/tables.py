@@ -7,10 +7,13 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import PureWindowsPath
 from typing import Any
 
+from laminoscan.acceptance.envelopes import envelope_of
 from laminoscan.acceptance.settings import Rule, Zone
-from laminoscan.findings import Cluster, CrackVisibility, Indication, Joint, Verdict
+from laminoscan.acceptance.zones import Zones
+from laminoscan.findings import OF_WHOLE_JOINTS, OPEN_OR_SHORT, Cluster, CrackVisibility, Indication, Joint, Verdict
+from laminoscan.geometry import Grid
 from laminoscan.results.blocks import Column, Facts, Section, SettingsList, Table
-from laminoscan.results.decisions import Decisions, IndicationDecision
+from laminoscan.results.decisions import Decisions, IndicationDecision, Kept
 from laminoscan.results.facts import has_size, shape_facts, share_text, size_text
 from laminoscan.results.report import Report
 from laminoscan.results.units import LengthUnit, figure_text, length_text, moment_text
@@ -35,6 +38,7 @@ def indications_table(
     linked: int,
     decided: dict[int, IndicationDecision],
     unit: LengthUnit,
+    limits: Callable[[Indication], str],
 ) -> Table:
     def lengths(title: str, values: Sequence[float | None]) -> Column:
         return Column(f"{title} ({unit.symbol})", ["" if mm is None else unit.number(mm) for mm in values])
@@ -54,7 +58,7 @@ def indications_table(
             "No.", [str(each.id) for each in indications], links=[f"defect-{each.id}" for each in indications[:linked]]
         ),
         Column("Kind", [each.kind for each in indications], words=True),
-        Column("Form", [each.form or "" for each in indications], words=True),
+        Column("Form", [each.form or _form_of(each) for each in indications], words=True),
         Column("Layer", [each.layer or "" for each in indications], words=True),
         Column("Joint", [each.joint or each.component or "" for each in indications], words=True),
         Column(
@@ -65,11 +69,36 @@ def indications_table(
         Column(f"Length ({unit.symbol})", list(map(length, indications))),
         lengths("Depth", [each.depth_mm for each in indications]),
         lengths("Ligament", [each.ligament_mm for each in indications]),
-        Column("Measured in", [each.measured_in for each in indications], words=True),
         Column("Zone", [_zone_text(each) for each in indications], words=True),
-        Column("Verdict", list(map(disposition, indications)), words=True),
+        Column("Held to", list(map(limits, indications)), words=True),
+        Column("Disposition", list(map(disposition, indications)), words=True),
         Column("Decision", [decided[each.id].word if each.id in decided else "" for each in indications], words=True),
     )
+
+
+def _form_of(indication: Indication) -> str:
+    return "" if indication.kind in OF_WHOLE_JOINTS else "linear" if indication.is_linear else "rounded"
+
+
+def limits_text(indication: Indication, rules: Sequence[Rule], zones: Zones, grid: Grid) -> str:
+    """Of the rules that can reject by it."""
+    if indication.ignored or indication.kind in OPEN_OR_SHORT:
+        return "" if indication.ignored else "none allowed"
+    held = [
+        rule
+        for rule in rules
+        if (rule.concerns(indication.kind) or rule.limits(indication.kind))
+        and rule.selects(indication)
+        and (rule.zone is None or zones.box(rule.zone).may_meet(envelope_of(indication, grid)))
+    ]
+    return "; ".join(map(_brief, held)) or "no rule"
+
+
+def _brief(rule: Rule) -> str:
+    measure = {"diameter_mm": "Ø", "volume_percent": "share", "void_percent": "voids"}.get(rule.measure)
+    words = "cluster " * (rule.kind == "cluster") + (measure or rule.measure.rsplit("_", 1)[0].replace("_", " "))
+    limits = (("≥", rule.min), ("≤", rule.max))
+    return f"{words} {' and '.join(f'{sign} {limit:g}' for sign, limit in limits if limit is not None)}{rule.unit}"
 
 
 def shapes_table(indications: Sequence[Indication], unit: LengthUnit) -> Table:
@@ -128,6 +157,7 @@ def indication_details(indication: Indication, unit: LengthUnit) -> str:
     if indication.centre_uncertainty_mm:
         spread = ", ".join(map(unit.above_zero, indication.centre_uncertainty_mm))
         said.append(f"Centre to ± {spread} {unit.symbol} along x, y, z.")
+    said += ["Sized in the projections."] * (indication.measured_in == "views")
     said.append(f"Extent {three(indication.extent_mm)} along x, y, z.")
     if indication.contrast_to_noise:
         times = figure_text(abs(indication.contrast_to_noise), 2)
@@ -205,6 +235,8 @@ def decisions_table(decisions: Decisions) -> Table:
             state = "" if record is current[record.defect_id] else " (replaced by a later decision)"
             figures = f": {record.stated.kind} of {length_text(record.stated.size_mm)}" if record.stated else ""
             said.append(f"Indication {record.defect_id} {record.word}{figures}{state}")
+        elif isinstance(record, Kept):
+            said.append(record.word[0].upper() + record.word[1:])
         else:
             state = " (stale)" if record is decisions.signature else " (replaced by a later signature)"
             said.append(record.word.capitalize() + ("" if record is records[-1] else state))

@@ -54,6 +54,10 @@ def figure_text(value: float, digits: int = 3) -> str:
     return _with_minus(f"{value:z.{min(max(decimals, 0), 12)}f}")
 
 
+def window_text(window: tuple[float, float]) -> str:
+    return f"Black is {figure_text(window[0])} and white {figure_text(window[1])} /mm."
+
+
 def round_length(at_most_mm: float) -> float:
     """The largest of 1, 2 or 5 times a power of ten that fits."""
     at_most_mm *= 1 + 1e-9

@@ -20,7 +20,7 @@ from laminoscan._core.places import preference, remember
 from laminoscan.tui.pages import Page, Place, Shell
 from laminoscan.tui.verdicts import DARK, LIGHT
 from laminoscan.tui.watch import WatchScreen, WatchStrip
-from laminoscan.tui.widgets.dialogs import Choose
+from laminoscan.tui.widgets.dialogs import Choose, Dialog
 
 if TYPE_CHECKING:
     from laminoscan.tui.recipes.page import RecipesPage
@@ -57,6 +57,13 @@ WAYS = {
     "decide": ("results", "Open a result, and press c to confirm an indication or d to dismiss it."),
     "add": ("results", "Open a result, and press a at the place."),
     "change": ("results", "Open a result, and press i on the indication."),
+    "measure": ("results", "Open a result, lay the ruler with r, and press n."),
+    "withdraw": ("results", "Open a result, and press n."),
+    "before-after": ("results", "Open the later result, and press z."),
+    "shadow": ("results", "Open a result, and press h on an indication."),
+    "view": ("runs", "Press f on a scan."),
+    "sweep": ("runs", "Press e on a scan."),
+    "system-check": ("runs", "Press y on a test piece's scan."),
     "setup": ("runs", "Press u on a scan."),
     "sign": ("results", "Press s on a result."),
     "export": ("results", "Press x on a result."),
@@ -66,11 +73,11 @@ WAYS = {
 }
 
 
-class _Help(ModalScreen[None]):
+class _Help(Dialog[None]):
     BINDINGS: ClassVar[list[BindingType]] = [Binding("escape,f1,question_mark,q", "dismiss", "Close")]
 
     def __init__(self, text: str, about: Screen[Any]) -> None:
-        super().__init__()
+        super().__init__("Help")
         self._text, self._keys = text, Table.grid(padding=(0, 2))
         for _, binding, *_ in _own_bindings(about):
             key = Text(about.app.get_key_display(binding), "bold")
@@ -129,10 +136,10 @@ class LaminoscanApp(App[None]):
         Binding("ctrl+q", "quit", "Quit", priority=True),
     ]
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, shown: Path | None = None) -> None:
         styles = sorted(Path(__file__).parent.rglob("*.tcss"), key=_general_first)
         super().__init__(css_path=[*styles])
-        self.folder = folder.absolute()
+        self.folder, self._shown = folder.absolute(), shown
         self._main = _Main(self)
         self._pages: dict[str, Page] = {}
         self._opening = asyncio.Lock()
@@ -142,6 +149,21 @@ class LaminoscanApp(App[None]):
 
     def get_default_screen(self) -> Screen[None]:
         return self._main
+
+    def on_mount(self) -> None:
+        if self._shown:
+            from laminoscan.tui.results.browsing import VolumeViewer
+            from laminoscan.tui.results.viewer import ResultViewer
+
+            self.push_screen((ResultViewer if self._shown.is_dir() else VolumeViewer)(self._shown), self.exit)
+
+    async def push_screen_wait(self, screen: Any, *, mode: str | None = None) -> Any:
+        """A question waits for the open one, and is dropped if it is the same, as after a key that bounced."""
+        while isinstance(screen, Dialog) and isinstance(self.screen, Dialog) and not screen.has_class("quitting"):
+            if self.screen.heading == screen.heading:
+                return None
+            await asyncio.sleep(0.1)
+        return await super().push_screen_wait(screen, mode=mode)
 
     def get_system_commands(self, screen: Screen[Any]) -> Iterator[SystemCommand]:
         yield from _commands(screen)

@@ -51,6 +51,24 @@ def label_of(name: str) -> str:
     return label[:1].upper() + label[1:]
 
 
+def in_labels(text: str, schema: SettingsTable) -> str:
+    """A message that speaks of a TOML file, in the words that its form shows."""
+    names = {name for table in schema.walk() for name in table.keys}
+    text = re.sub(r"\[\[?([a-z][a-z_.]*)\]\]?", lambda found: " / ".join(map(label_of, found[1].split("."))), text)
+    text = re.sub(
+        r'\b(write )?(\w+) = (\[[^\]]*\]|"[^"]*"|[\w.+-]*\w)',
+        lambda found: f"{'set ' * bool(found[1])}{label_of(found[2])} {'to ' * bool(found[1])}{found[3].strip('[]')}",
+        text,
+    )
+    text = re.sub(
+        r'(?<![\w"/\\.-])[a-z]+(?:_[a-z0-9]+)+(?![\w"/\\-]|\.\w)',
+        lambda found: label_of(found[0]) if found[0] in names else found[0],
+        text,
+    )
+    text = text.replace("the key ", "")
+    return text[:1].upper() + text[1:]
+
+
 def shown(value: Any) -> str:
     if value is None:
         return ""
@@ -180,7 +198,7 @@ class Draft:
     def _examine(self) -> None:
         table = {name: value for name, value in self.table.items() if name != FORMAT_KEY}
         value, problems = examine(self.model, _with_needed_tables(table, self.schema), self.folder)
-        self.problems = {problem.address: problem.brief for problem in problems} | self.unreadable
+        self.problems = {each.address: in_labels(each.brief, self.schema) for each in problems} | self.unreadable
         self.value = None if self.problems else value
 
 

@@ -109,13 +109,13 @@ def remembered_outputs() -> list[Path]:
     return [Path(path) for path in paths if isinstance(path, str)]
 
 
-def results_in(folder: Path, quick: bool = False) -> list[ResultEntry]:
-    """The results under this folder and in every remembered output folder, newest first.
+def results_in(folder: Path, quick: bool = False, elsewhere: bool = True) -> list[ResultEntry]:
+    """The results under this folder and, with `elsewhere`, in every remembered output folder, newest first.
 
     A `quick` look finds every new result, but the known ones take turns to be checked for changes.
     """
     trusted = _out_of_turn() if quick else {}
-    roots = [(os.path.realpath(folder), _DEEPEST), *((str(path), 1) for path in remembered_outputs())]
+    roots = [(os.path.realpath(folder), _DEEPEST), *((str(path), 1) for path in remembered_outputs() if elsewhere)]
     found = {path for root, depth in roots for path in _result_folders(root, depth, trusted)}
     entries = (trusted.get(path) or _entry(path) for path in found)
     return sorted(entries, key=lambda entry: (entry.created.timestamp(), entry.folder.name), reverse=True)

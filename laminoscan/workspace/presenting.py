@@ -3,6 +3,7 @@
 import base64
 import io
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,9 +11,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import tomlkit
 from numpy.typing import NDArray
-from PIL import Image
+from PIL import Image, ImageDraw
 
 from laminoscan._core.memory import bytes_text
+from laminoscan.geometry import Trajectory
 from laminoscan.geometry.file import trajectory_table
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.workspace.draft import unit_of
@@ -21,11 +23,12 @@ if TYPE_CHECKING:
     from laminoscan._core.arrays import Float32s
     from laminoscan.pipeline.comparison import Comparison, MethodTrial
     from laminoscan.pipeline.plan import Plan
+    from laminoscan.pipeline.sweep import Sweep
     from laminoscan.reconstruction.speed import TimeEstimate
     from laminoscan.registration.scanner import Calibration
 
 _RIM_SHARE = 1 / 8
-_MOST_PIXELS = 768
+_MOST_PIXELS, _SWEEP_PIXELS = 768, 400
 _PAGE = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><title>{{ found.scan_name }}: methods compared</title>
 <style>
@@ -97,15 +100,32 @@ def telling_slice(values: "Float32s") -> int:
 
 
 def geometry_text(found: "Calibration", folder: Path) -> str:
+    notes = ["Calibrated by laminoscan; uncertainties cover 95 %.", *estimate_lines(found)]
+    return trajectory_text(found.trajectory, notes, folder)
+
+
+def trajectory_text(trajectory: Trajectory, notes: Sequence[str], folder: Path) -> str:
     """For a file in `folder`, from which any file that it names is reached."""
-    table = trajectory_table(found.trajectory)
-    for key, value in found.trajectory:
+    table = trajectory_table(trajectory)
+    for key, value in trajectory:
         if isinstance(value, Path):
             table[key] = value.absolute().as_posix()
             with suppress(ValueError):  # another drive
                 table[key] = Path(os.path.relpath(value, folder)).as_posix()
-    notes = ["Calibrated by laminoscan; uncertainties cover 95 %.", *estimate_lines(found)]
     return "".join(f"# {' '.join(note.split())}\n" for note in notes) + tomlkit.dumps(table)
+
+
+def sweep_sheet(found: "Sweep") -> Image.Image:
+    """Three by three, each with its value."""
+    greys = found.greys(found.telling_slice)
+    scale = _SWEEP_PIXELS / max(greys.shape[1:])
+    height, width = (max(round(side * scale), 1) for side in greys.shape[1:])
+    sheet = Image.new("L", (3 * (width + 8), 3 * (height + 28)), 255)
+    for step, grey in enumerate(greys):
+        left, top = step % 3 * (width + 8) + 4, step // 3 * (height + 28)
+        sheet.paste(Image.fromarray(grey).resize((width, height)), (left, top + 24))
+        ImageDraw.Draw(sheet).text((left, top + 3), found.label(step), 0, font_size=17)
+    return sheet
 
 
 def figures_of(trial: "MethodTrial") -> str:

@@ -8,6 +8,8 @@ import tifffile
 
 from laminoscan.errors import InputError
 from laminoscan.geometry.trajectories import Swing
+from laminoscan.io.listing import count_scan
+from laminoscan.io.settings import ScanSettings
 from laminoscan.pipeline.run import inspect_scan
 from laminoscan.pipeline.setup import Known, UntoldError, set_up
 from laminoscan.recipe import load_recipe
@@ -104,3 +106,19 @@ def test_the_axis_of_a_half_turn_in_a_parallel_beam_is_found_by_its_mirror(tmp_p
 def test_bad_input_is_named(tmp_path, scan, known, words):
     with pytest.raises(InputError, match=words):
         set_up(tmp_path / Path(scan), known)
+
+
+@pytest.mark.parametrize(("size_mm", "centre_mm"), [((7, 6, 1.5), (0.4, -0.3, 0.3)), ((6, 7.5, 2.4), (0, 0.2, 0))])
+def test_a_plates_edges_tell_its_thickness(tmp_path, small_loaded, size_mm, centre_mm):
+    pores = [Ellipsoid(np.add(centre_mm, (x, y, 0)), (0.4,) * 3, -0.2) for x, y in ((1, 1), (-1.5, 0.4))]
+    scan = write_scan(tmp_path / "s", [Box(centre_mm, size_mm, 0.2), *pores], small_loaded.geometry, rays_per_side=2)
+    part = set_up(scan, Known("clara", 120, 480, 0.8, 45)).recipe["part"]
+    assert (*part["size_mm"], part["thickness_mm"]) == pytest.approx(size_mm, rel=0.03, abs=0.04)
+    assert (*part["centre_mm"], part["middle_mm"]) == pytest.approx(centre_mm, abs=0.1)
+
+
+@pytest.mark.parametrize("dtype", ["uint16", "float32"])
+def test_raw_images_tell_their_own_size(tmp_path, small_scan, dtype):
+    for image in small_scan.glob("*.tif"):
+        tifffile.imread(image).astype(dtype).tofile(tmp_path / f"{image.stem}.raw")
+    assert count_scan(tmp_path, ScanSettings()) == (24, (64, 72))

@@ -20,7 +20,7 @@ def recognises(path: Path) -> bool:
 
 
 def read(path: Path) -> Description:
-    values = _values(path)
+    values = values_of(path)
     views, views_a_turn = values.count("Recon/ProjectionCount"), values.count("Recon/ProjectionCountPer360deg")
     offset_px = [values.number(f"Recon/ProjectionCenterOffset{axis}", "px", 0) for axis in "XY"]
     table = {
@@ -44,7 +44,7 @@ def read(path: Path) -> Description:
     return Description(table, tuple(notes), flags, {"raw_type": "uint16"}, aligned=any(offset_px))
 
 
-def _values(path: Path) -> Values:
+def values_of(path: Path) -> Values:
     text = text_of(path).strip()
     # Entities can be declared nowhere else, so none is expanded or fetched.
     if "<!DOCTYPE" in text.upper():

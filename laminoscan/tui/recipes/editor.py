@@ -16,15 +16,21 @@ from textual.widgets import Static
 
 from laminoscan._core.memory import bytes_text
 from laminoscan._core.places import preference, remember, shipped_geometries
+from laminoscan._core.settings import describe
 from laminoscan.errors import InputError
+from laminoscan.geometry.scanners import reader_for
 from laminoscan.recipe import LoadedRecipe, Recipe, load_recipe, revisions
+from laminoscan.recipe.contents import comes_with_scan, find_geometry, is_shipped
 from laminoscan.recipe.file import load_unsaved
 from laminoscan.recipe.history import is_locked
 from laminoscan.recipe.model import FORMAT
+from laminoscan.tui.geometries import GeometryEditor
 from laminoscan.tui.pages import Place
 from laminoscan.tui.widgets.dialogs import Ask
 from laminoscan.tui.widgets.editor import FORM_HELP, TYPING_PAUSE_S, Editor
-from laminoscan.workspace.catalogue import CatalogueEntry, copy_into, geometry_files
+from laminoscan.workspace.catalogue import CatalogueEntry, copy_geometry, copy_into, geometry_files
+from laminoscan.workspace.draft import in_labels
+from laminoscan.workspace.relevance import idle_keys
 
 
 async def ask_for_copy(place: Place, source: Path, heading: str, title: str) -> Path | None:
@@ -122,7 +128,9 @@ class PlanPanel(Static):
                 answer, summary = await asyncio.to_thread(_describe, path, recipe)
             except Exception as error:  # whatever was typed, the editor must stay open
                 cause = str(error).removeprefix(f"{path}: ").replace(f"{path.parent}{os.sep}", "")
-                answer = Content.assemble(("✗ Cannot run: ", "bold $text-error"), cause or type(error).__name__)
+                answer = Content.assemble(
+                    ("✗ Cannot run: ", "bold $text-error"), in_labels(cause, describe(Recipe)) or type(error).__name__
+                )
                 summary = answer.plain
         self.remove_class("-stale")
         self.update(answer)
@@ -133,18 +141,28 @@ class RecipeEditor(Editor):
     HELP = f"""\
 # Editing a recipe
 The plan follows what you type: it says how much of the volume is seen, and what memory a run needs. Each save is
-kept as a revision. An approved recipe can only be read until you start a new revision.
+kept as a revision. An approved recipe can only be read until you start a new revision. **Ctrl+G** edits its geometry.
+Fields that the chosen mode, method or measure has no use for are left out.
 {FORM_HELP}"""
     FORMAT = FORMAT
     SIDE_TITLE = "Plan"
     BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("ctrl+g", "geometry", "Geometry", tooltip="Edit this recipe's geometry"),
         Binding("ctrl+n", "start_new", "New revision", tooltip="Unlock this approved recipe for editing"),
     ]
 
     def __init__(self, path: Path, changes: Mapping[str, Any]) -> None:
         own = [Path(os.path.relpath(file, path.parent)).as_posix() for file in geometry_files(path.parent)]
         choices = {"geometry": [*own, *shipped_geometries(), "scan"]}
-        super().__init__(path, Recipe, choices=choices, read_only=is_locked(path), changes=changes, paths=["geometry"])
+        super().__init__(
+            path,
+            Recipe,
+            choices=choices,
+            read_only=is_locked(path),
+            changes=changes,
+            paths=["geometry"],
+            idle=idle_keys,
+        )
         self._plan = PlanPanel()
 
     def compose_side(self) -> ComposeResult:
@@ -166,6 +184,33 @@ kept as a revision. An approved recipe can only be read until you start a new re
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool | None:
         return self.form.read_only if action == "start_new" else super().check_action(action, parameters)
+
+    @work
+    async def action_geometry(self) -> None:
+        """A shipped one is copied first, and a scanner's own file is changed only by the recipe's overrides."""
+        written = str(self.form.table.get("geometry", ""))
+        path = None if comes_with_scan(written) else await self.attempt(lambda: find_geometry(self.path, written))
+        if comes_with_scan(written) or (path and reader_for(path)):
+            self.notify("The geometry is the scanner's own. Change its values under Override.")
+            self.form.focus_key("override")
+            return
+        if (shipped := path) and is_shipped(shipped) and not self.form.read_only:
+            question = Ask(
+                "Your own geometry", {"File name": f"{self.path.stem}-geometry"}, "Create", f"A copy of {written}."
+            )
+            if not (answers := await self.app.push_screen_wait(question)):
+                return
+            if path := await self.attempt(lambda: copy_geometry(shipped, self.path.parent, *answers.values())):
+                self.form.set_value("geometry", path.name)
+        if path and is_shipped(path):
+            self.notify("The recipe is locked. Ctrl+N starts a new revision.")
+        elif path:
+            try:
+                await self.app.push_screen_wait(GeometryEditor(path, self.folder))
+            except (InputError, OSError) as error:
+                self.report_problem(error)
+            self.form_changed()
+            self._show_standing()
 
     @work
     async def action_start_new(self) -> None:

@@ -31,6 +31,7 @@ from laminoscan.workspace.catalogue import typed_path
 from laminoscan.workspace.history import FORMS, export_as, form_of, free_name
 
 _NAME, _REASON, _FILE = "Your name", "Reason", "File or folder"
+_LEVEL, _CERTIFICATE = "Level (optional)", "Certificate (optional)"
 _KIND, _SIZE = "Kind", "Size (mm)"
 _MOST_REASONS = 3
 
@@ -75,7 +76,7 @@ class ExportDialog(Ask):
             field.value = field.value.removesuffix(suffix) + FORMS[self.form].suffix
 
 
-def _reporting_problems(step: _Step[_P]) -> _Step[_P]:
+def reporting_problems(step: _Step[_P]) -> _Step[_P]:
     @wraps(step)
     async def guarded(place: Place, /, *args: _P.args, **keywords: _P.kwargs) -> bool:
         try:
@@ -87,7 +88,7 @@ def _reporting_problems(step: _Step[_P]) -> _Step[_P]:
     return guarded
 
 
-@_reporting_problems
+@reporting_problems
 async def decide_indication(place: Place, result_folder: Path, indication_id: int, confirmed: bool) -> bool:
     report, decisions = await asyncio.to_thread(_read, result_folder)
     action = "Confirm" if confirmed else "Dismiss"
@@ -100,17 +101,17 @@ async def decide_indication(place: Place, result_folder: Path, indication_id: in
         lines.append(f"{earlier.name} {earlier.word} it: {earlier.reason}")
     if decisions.signed:
         lines.append("The result is signed. This makes that signature stale.")
-    answer = await _ask_who_and_why(place, f"{action} indication {indication_id} of {report.scan.name}", action, lines)
+    answer = await ask_who_and_why(place, f"{action} indication {indication_id} of {report.scan.name}", action, lines)
     if answer is None:
         return False
     name, reason = answer
     stored = await asyncio.to_thread(record_decision, result_folder, indication_id, confirmed, name=name, reason=reason)
     place.app.notify(f"Indication {indication_id} {stored.records[-1].word}.", markup=False, timeout=3)
-    await _keep_pdf(place, result_folder)
+    await keep_pdf(place, result_folder)
     return True
 
 
-@_reporting_problems
+@reporting_problems
 async def state_indication(place: Place, result_folder: Path, number: int | None, figures: dict[str, Any]) -> bool:
     """Add one, or change the one with this `number`. `figures` has the suggested `kind` and `size_mm`."""
     report, _ = await asyncio.to_thread(_read, result_folder)
@@ -136,12 +137,12 @@ async def state_indication(place: Place, result_folder: Path, number: int | None
             )
             fields, text = answer, said[0].upper() + said[1:]
         else:
-            await _keep_pdf(place, result_folder)
+            await keep_pdf(place, result_folder)
             return True
     return False
 
 
-@_reporting_problems
+@reporting_problems
 async def sign(place: Place, result_folder: Path) -> bool:
     report, decisions = await asyncio.to_thread(_read, result_folder)
     # Enter alone never accepts a part that the rules did not.
@@ -167,19 +168,20 @@ async def sign(place: Place, result_folder: Path) -> bool:
     question = Choose(f"{heading}?", warning, "Sign against it", careful=True)
     if against and not await place.app.push_screen_wait(question):
         return False
-    answer = await _ask_who_and_why(place, heading, "Sign", [warning] if against else [])
-    if answer is None:
+    fields = dict.fromkeys((_NAME, _LEVEL, _CERTIFICATE, _REASON), "")
+    dialog = Ask(heading, fields, "Sign", warning * against, (_LEVEL, _CERTIFICATE))
+    if (answer := await place.app.push_screen_wait(dialog)) is None:
         return False
-    name, reason = answer
+    texts = dict(zip(("name", "level", "certificate", "reason"), answer.values(), strict=True))
     stored = await asyncio.to_thread(
-        record_signature, result_folder, verdict, name=name, reason=reason, against=against, seen=decisions
+        lambda: record_signature(result_folder, verdict, against=against, seen=decisions, **texts)
     )
     place.app.notify(f"{report.scan.name}: {stored.records[-1].word}.", markup=False, timeout=3)
-    await _keep_pdf(place, result_folder)
+    await keep_pdf(place, result_folder)
     return True
 
 
-@_reporting_problems
+@reporting_problems
 async def export(place: Place, result_folder: Path) -> bool:
     report, decisions = await asyncio.to_thread(_read, result_folder)
     suggestions = await asyncio.to_thread(_suggestions, place.folder, result_folder)
@@ -206,13 +208,13 @@ def _read(result_folder: Path) -> tuple[Report, Decisions]:
     return report, read_decisions(result_folder, report)
 
 
-async def _ask_who_and_why(place: Place, heading: str, action: str, lines: list[str]) -> tuple[str, str] | None:
+async def ask_who_and_why(place: Place, heading: str, action: str, lines: list[str]) -> tuple[str, str] | None:
     """The name is never filled in: shifts share a station, and its account."""
     answer = await place.app.push_screen_wait(Ask(heading, {_NAME: "", _REASON: ""}, action, "\n".join(lines)))
     return None if answer is None else (answer[_NAME], answer[_REASON])
 
 
-async def _keep_pdf(place: Place, result_folder: Path) -> None:
+async def keep_pdf(place: Place, result_folder: Path) -> None:
     from laminoscan.results.files import keep_signed_pdf
 
     try:

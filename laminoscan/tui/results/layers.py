@@ -14,9 +14,10 @@ from textual.widgets import Footer, Label
 from laminoscan._core.arrays import Float32s
 from laminoscan.errors import InputError
 from laminoscan.findings import Indication
-from laminoscan.io.volume_file import PLANES, cut_through, read_layers
+from laminoscan.io.slices import PLANES, cut_through
+from laminoscan.io.volume_file import read_layers
 from laminoscan.results.drawings import LESS, MORE, TOO_LITTLE
-from laminoscan.tui.results.slices import OUTSIDE, Viewpoint
+from laminoscan.tui.results.slices import OUTSIDE, ResultViewpoint
 from laminoscan.tui.widgets.computing import Computing
 from laminoscan.tui.widgets.picture import PictureView
 
@@ -39,7 +40,7 @@ copper, and blue ones extra copper. **n** goes to the next indication, enlarged.
         Binding("enter", "show", "Show in the slices", tooltip="Go to the enlarged indication"),
     ]
 
-    def __init__(self, result_folder: Path, view: Viewpoint, look_at: Callable[[Indication], None]) -> None:
+    def __init__(self, result_folder: Path, view: ResultViewpoint, look_at: Callable[[Indication], None]) -> None:
         super().__init__()
         self._path, self._view, self._look_at = result_folder / "volume.h5", view, look_at
         self._names = [layer.name for layer in view.report.layers]

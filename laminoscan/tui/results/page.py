@@ -98,7 +98,7 @@ class _Table(DataTable[Text]):
 class ResultsPage(Page):
     HELP = """\
 # Results
-Every result under this folder, and those that `laminoscan run` or `watch` wrote elsewhere. New ones appear by
+Every result under this folder; **a** adds those that `laminoscan run` or `watch` wrote elsewhere. New ones appear by
 themselves, at the top.
 
 **Enter** opens a result, to look at its indications and confirm or dismiss them. **s** signs it, and **x** exports its
@@ -124,6 +124,7 @@ decided after it: sign again.
         Binding(
             "u", "cycle('signed')", "Unsigned", show=False, tooltip="Show only unsigned results, or only signed ones"
         ),
+        Binding("a", "elsewhere", "All folders", tooltip="List this folder's results, or those written elsewhere too"),
         Binding("escape", "clear", "Clear the filters", show=False, tooltip="Show every result"),
         Binding("down", "to_table", show=False),
     ]
@@ -132,7 +133,7 @@ decided after it: sign again.
         super().__init__()
         self._entries: list[ResultEntry] | None = None
         self._shown: list[ResultEntry] = []
-        self._looking = self._look_once_more = False
+        self._looking = self._look_once_more = self._elsewhere = False
         self._table = _Table(cursor_type="row", cursor_foreground_priority="css")
 
     def compose(self) -> ComposeResult:
@@ -182,6 +183,10 @@ decided after it: sign again.
 
     def action_to_table(self) -> None:
         self._table.focus()
+
+    def action_elsewhere(self) -> None:
+        self._elsewhere, self._entries = not self._elsewhere, None
+        self._look()
 
     def action_search(self) -> None:
         self.query_one(Input).focus()
@@ -237,7 +242,7 @@ decided after it: sign again.
         try:
             while self._look_once_more:
                 self._look_once_more = False
-                entries = await asyncio.to_thread(results_in, self.folder, quick)
+                entries = await asyncio.to_thread(results_in, self.folder, quick, self._elsewhere)
                 quick = False  # a look that was asked for meanwhile must see every change
                 if entries != self._entries and self._table.is_attached:
                     self._entries = entries
@@ -271,10 +276,14 @@ decided after it: sign again.
             table.call_after_refresh(table.scroll_to, y=scroll_y, animate=False, immediate=True)
         table.move_cursor(row=row)
         count, total = len(self._shown), len(self._entries)
-        self.query_one("#list").border_title = f"Results: {count}" + ("" if count == total else f" of {total}")
+        where, empty = (
+            "in all folders" if self._elsewhere else "in this folder",
+            "No results yet. Press 4 to inspect a scan",
+        )
+        self.query_one("#list").border_title = f"Results: {count}{f' of {total}' * (count < total)}, {where}"
         self.set_class(not count, "-empty")
         self.query_one("#empty", Static).update(
-            "No result matches. Escape clears the filters." if total else "No results yet. Press 4 to inspect a scan."
+            "No result matches. Escape clears the filters." if total else f"{empty}, or a for other folders'."
         )
         self._sum_up()
 

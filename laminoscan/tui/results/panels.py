@@ -23,7 +23,7 @@ from laminoscan.results.migration import indication_verdicts
 from laminoscan.results.report import Report
 from laminoscan.results.units import LengthUnit, figure_text, length_text
 from laminoscan.results.wording import sentence
-from laminoscan.tui.results.slices import Viewpoint
+from laminoscan.tui.results.slices import ResultViewpoint
 from laminoscan.tui.verdicts import labels_text, one_line, signature_text, toned, verdict_text
 from laminoscan.tui.widgets.computing import Sheet
 
@@ -60,7 +60,7 @@ class VerdictPanel(VerticalGroup):
             lines.append(toned(decisions, "error"))
         elif signature := decisions.signature:
             by = f" by {signature.name}, {signature.time:%Y-%m-%d %H:%M}: {signature.reason}"
-            note = " (an indication was decided since; sign again)" if decisions.stale else ""
+            note = " (something was decided or kept since; sign again)" if decisions.stale else ""
             signed = Text.assemble("Signed ", signature_text(decisions), note, by)
         else:
             signed = Text("Not signed", "dim")
@@ -89,7 +89,7 @@ class IndicationTable(DataTable[Text]):
         Binding("O", "sort_back", "Reverse", show=False, tooltip="Turn the order round"),
     ]
 
-    def __init__(self, view: Viewpoint) -> None:
+    def __init__(self, view: ResultViewpoint) -> None:
         super().__init__(cursor_type="row", fixed_columns=1, cell_padding=0, classes="panel")
         self.indications = {str(indication.id): indication for indication in view.report.defects}
         self._unit = view.unit

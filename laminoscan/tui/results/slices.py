@@ -1,8 +1,8 @@
 """Three slices with their markers, cursor and ruler. They share one viewpoint, which is what links them."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -15,7 +15,7 @@ from textual.message import Message
 from laminoscan._core.arrays import Float32s, Floats
 from laminoscan.findings import Indication
 from laminoscan.geometry import Grid
-from laminoscan.io.volume_file import Cut, SlicePlane, cut_through, nearest_voxel
+from laminoscan.io.slices import Cut, SlicePlane, Slices, Stratum, cut_through, nearest_voxel
 from laminoscan.results.outlines import bounds_mm, is_outlined, outlines_mm
 from laminoscan.results.report import Report
 from laminoscan.results.units import LengthUnit, figure_text
@@ -26,14 +26,18 @@ _MARKER, _CURSOR, _RULER = (255, 70, 110), (40, 200, 255), (90, 255, 120)
 _ARROWS = {"left": (-1, 0), "right": (1, 0), "up": (0, 1), "down": (0, -1)}
 _LEFT_BUTTON = 1
 _FEWEST_VOXELS_ACROSS = 8
+_CLEAR_OF_IT = 1.4  # a ring, over its indication: the blurred rim must show too
 
 
 class Viewpoint:
-    def __init__(self, report: Report) -> None:
-        self.grid = Grid(report.grid.shape, report.grid.voxel_mm, report.grid.centre_mm)
+    def __init__(self, grid: Grid, usual_window: tuple[float, float]) -> None:
+        self.grid, self._usual_window = grid, usual_window
+        self.slices: Slices  # once the volume is open
+        self.stratum = Stratum()
+        self.follows_closely = True  # each indication that is chosen is zoomed in on
         self.unit = LengthUnit.for_grid(self.grid)
         self.selected: Indication | None = None
-        self.take(report)
+        self.mark(())
         self.cursor_mm = self.snapped(self.grid.centre_mm)
         self.middle_mm = np.array(self.grid.centre_mm)
         self.pointer_mm: Floats | None = None  # under the mouse
@@ -42,20 +46,16 @@ class Viewpoint:
         self.zoom = 1.0
         self.marked = True
 
-    def take(self, report: Report) -> None:
-        """Of the same volume, but perhaps with other indications."""
-        self.report = report
-        self.centres_mm = np.array([indication.centre_mm for indication in report.defects]).reshape(-1, 3)
-        self.extents_mm = np.array([indication.extent_mm for indication in report.defects]).reshape(-1, 3)
-        self.outlined = np.array([is_outlined(indication) for indication in report.defects], bool)
+    def mark(self, indications: Sequence[Indication]) -> None:
+        self.indications = indications
+        self.centres_mm = np.array([indication.centre_mm for indication in indications]).reshape(-1, 3)
+        self.extents_mm = np.array([indication.extent_mm for indication in indications]).reshape(-1, 3)
+        self.outlined = np.array([is_outlined(indication) for indication in indications], bool)
 
     @property
     def window(self) -> tuple[float, float]:
-        """Black and white in 1/mm. Until the operator sets it, it suits the selected indication."""
-        sound = self.report.attenuation_per_mm
-        contrast = (self.selected and self.selected.contrast_per_mm) or sound / 2
-        reach = max(1.25 * abs(contrast), 6 * self.report.noise_per_mm) or 1.0
-        return self.own_window or (sound - reach, sound + reach)
+        """Black and white in 1/mm."""
+        return self.own_window or self._usual_window
 
     @property
     def probe_mm(self) -> Floats:
@@ -65,12 +65,29 @@ class Viewpoint:
         return self.grid.position_mm(nearest_voxel(self.grid, point_mm))
 
     def cut(self, plane: SlicePlane, pixels: tuple[int, int]) -> Cut:
-        return cut_through(self.grid, plane, self.cursor_mm, self.middle_mm, self.zoom, pixels)
+        cut = cut_through(self.grid, plane, self.cursor_mm, self.middle_mm, self.zoom, pixels)
+        stratum = self.stratum if plane.normal == 2 else self.stratum._replace(face=None)
+        return replace(cut, index=cut.index - self.slices.level_of(stratum.face, self.cursor_mm), stratum=stratum)
+
+    def on_cut(self, cut: Cut, point_mm: ArrayLike) -> Floats:
+        """Moved along the cut's normal, into it."""
+        index, moved_mm = cut.index + self.slices.level_of(cut.stratum.face, point_mm), np.array(point_mm, float)
+        moved_mm[cut.plane.normal] = self.grid.position_mm([index] * 3)[cut.plane.normal]
+        return moved_mm
+
+    def point_at(self, cut: Cut, place: ArrayLike) -> Floats:
+        return self.on_cut(cut, cut.point_mm(place, self.grid))
 
     def select(self, indication: Indication) -> None:
         self.selected = indication
         self.put_cursor(indication.centre_mm)
         self.middle_mm = self.cursor_mm.copy()
+        if self.follows_closely:
+            reach_mm = float(np.abs(bounds_mm(indication, self.grid) - indication.centre_mm).max())
+            # An outline fills most of its close-up, so it must fit along the volume's shorter side too.
+            outlined, size_mm = is_outlined(indication), self.grid.size_mm
+            side_mm = max((3 if outlined else 8) * reach_mm, 24 * max(self.grid.voxel_mm))
+            self.zoom_to(float(size_mm[:2].min() if outlined else size_mm.max()) / side_mm)
 
     def look_at(self, point_mm: ArrayLike) -> None:
         """At a place that is no indication."""
@@ -92,10 +109,9 @@ class Viewpoint:
     def move_cursor(self, cut: Cut, across: int, up: int, through: int) -> None:
         """Across and up by pixels, but at least by voxels; through by slices."""
         point_mm = self.cursor_mm.copy()
-        for axis, steps in zip(cut.plane, (across, up, through), strict=True):
-            voxel_mm = self.grid.voxel_mm[axis]
-            point_mm[axis] += steps * (voxel_mm if axis == cut.plane.normal else max(voxel_mm, cut.pixel_mm))
-        self.put_cursor_in(cut, point_mm)
+        for axis, steps in zip(cut.plane[:2], (across, up), strict=True):
+            point_mm[axis] += steps * max(self.grid.voxel_mm[axis], cut.pixel_mm)
+        self.put_cursor_in(cut, self.on_cut(replace(cut, index=cut.index + through), point_mm))
 
     def pan(self, cut: Cut, across_px: float, up_px: float) -> None:
         self.middle_mm[list(cut.plane[:2])] = np.multiply((across_px, up_px), cut.pixel_mm) + cut.middle_mm
@@ -103,15 +119,6 @@ class Viewpoint:
     def zoom_to(self, zoom: float) -> None:
         self.zoom = max(min(zoom, max(self.grid.shape) / _FEWEST_VOXELS_ACROSS), 1.0)
         self.middle_mm = self.cursor_mm.copy()
-
-    def close_up(self) -> None:
-        if self.selected:
-            self.select(self.selected)
-            reach_mm = float(np.abs(bounds_mm(self.selected, self.grid) - self.selected.centre_mm).max())
-            # An outline fills most of its close-up, so it must fit along the volume's shorter side too.
-            outlined, size_mm = is_outlined(self.selected), self.grid.size_mm
-            side_mm = max((3 if outlined else 8) * reach_mm, 24 * max(self.grid.voxel_mm))
-            self.zoom_to(float(size_mm[:2].min() if outlined else size_mm.max()) / side_mm)
 
     def change_window(self, widen: float, lift: float) -> None:
         """Multiply its width by `widen`, and raise its level by `lift` widths."""
@@ -128,6 +135,25 @@ class Viewpoint:
         if self.ruler_mm is not None:
             return f"{text} │ ruler {unit.number(math.dist(self.ruler_mm, self.cursor_mm))} {unit.symbol}"
         return f"{text} │ window {' to '.join(map(figure_text, self.window))}"
+
+
+class ResultViewpoint(Viewpoint):
+    def __init__(self, report: Report) -> None:
+        super().__init__(report.grid.grid(), (0, 1))
+        self.take(report)
+
+    def take(self, report: Report) -> None:
+        """Of the same volume, but perhaps with other indications."""
+        self.report = report
+        self.mark(report.defects)
+
+    @property
+    def window(self) -> tuple[float, float]:
+        """Until the operator sets it, it suits the selected indication."""
+        sound = self.report.attenuation_per_mm
+        contrast = (self.selected and self.selected.contrast_per_mm) or sound / 2
+        reach = max(1.25 * abs(contrast), 6 * self.report.noise_per_mm) or 1.0
+        return self.own_window or (sound - reach, sound + reach)
 
 
 class SlicePane(PictureView, can_focus=True):
@@ -176,7 +202,9 @@ class SlicePane(PictureView, can_focus=True):
             self.show(image)
         across, up, normal = ("xyz"[axis] for axis in self.plane)
         count = self.view.grid.shape[2 - self.plane.normal]
-        titles = f"{across}→ {up}↑  {normal} {cut.index + 1}/{count}", f"pixel {figure_text(cut.pixel_mm, 2)} mm"
+        index = cut.index + self.view.slices.level_of(cut.stratum.face, self.view.cursor_mm)
+        below = " · ".join(filter(None, (str(cut.stratum), f"pixel {figure_text(cut.pixel_mm, 2)} mm")))
+        titles = f"{across}→{up}↑ {normal} {index + 1}/{count}", below if self.has_class("-main") else ""
         if titles != (self.border_title, self.border_subtitle):  # setting one draws the whole pane again
             self.border_title, self.border_subtitle = titles
 
@@ -204,7 +232,7 @@ class SlicePane(PictureView, can_focus=True):
     def on_mouse_move(self, event: events.MouseMove) -> None:
         place, view = self._place(event), self.view
         if self._held is None:
-            point_mm = self.cut.point_mm(place, view.grid)
+            point_mm = view.point_at(self.cut, place)
             inside = np.all((view.grid.low_mm <= point_mm) & (point_mm <= view.grid.high_mm))
             view.pointer_mm = view.snapped(point_mm) if inside else None
         elif (shift := place - self._held[1]).any():
@@ -212,7 +240,7 @@ class SlicePane(PictureView, can_focus=True):
             if self._held[0] != _LEFT_BUTTON:
                 view.change_window(4 ** (shift[0] / self.pixels[0]), shift[1] / self.pixels[1])
             elif view.ruler_mm is not None:
-                view.put_cursor_in(self.cut, self.cut.point_mm(place, view.grid))
+                view.put_cursor_in(self.cut, view.point_at(self.cut, place))
             else:
                 view.pan(self.cut, -shift[0], shift[1])
         self.post_message(self.Moved())
@@ -253,30 +281,36 @@ class SlicePane(PictureView, can_focus=True):
         for index, lines in _outlines(view, cut, self._dot_px) if view.marked and view.ruler_mm is None else []:
             if any(points_in_poly([place], line)[0] for line in lines):
                 hits.append((math.inf, index))  # a ring within it is the smaller target
-        if hits and (indication := view.report.defects[min(hits)[1]]) is not view.selected:
+        if hits and (indication := view.indications[min(hits)[1]]) is not view.selected:
             self.post_message(self.Picked(indication))
         else:
-            view.put_cursor_in(cut, cut.point_mm(place, view.grid))
+            view.put_cursor_in(cut, view.point_at(cut, place))
             self.post_message(self.Moved())
 
 
 def _markers(view: Viewpoint, cut: Cut, dot_px: int) -> list[tuple[int, Floats, int]]:
     """(index in the report, pixel, radius) of each indication that this slice cuts and shows."""
-    normal = cut.plane.normal
-    depth_mm = cut.point_mm((0, 0), view.grid)[normal]
-    reach_mm = np.maximum(view.extents_mm[:, normal], view.grid.voxel_mm[normal]) * 0.501  # a tie marks both slices
     places = np.floor(cut.place(view.centres_mm))
-    radii = np.rint(view.extents_mm[:, list(cut.plane[:2])].max(axis=1) / 2 / cut.pixel_mm) + 2 * dot_px
+    radii = np.rint(_CLEAR_OF_IT * view.extents_mm[:, list(cut.plane[:2])].max(axis=1) / 2 / cut.pixel_mm) + 2 * dot_px
     in_sight = np.all(abs(places - np.divide(cut.pixels, 2)) <= np.divide(cut.pixels, 2) + radii[:, None], axis=1)
-    shown = np.flatnonzero(in_sight & ~view.outlined & (abs(view.centres_mm[:, normal] - depth_mm) <= reach_mm))
+    shown = np.flatnonzero(in_sight & ~view.outlined & _are_cut(view, cut))
     return [(int(index), places[index], int(min(radii[index], 10_000))) for index in shown]
+
+
+def _are_cut(view: Viewpoint, cut: Cut) -> np.ndarray:
+    normal, centres_mm = cut.plane.normal, view.centres_mm
+    places_mm = centres_mm if cut.stratum.face else [view.cursor_mm]
+    depths_mm, voxel_mm = [view.on_cut(cut, each)[normal] for each in places_mm], view.grid.voxel_mm[normal]
+    reach_mm = np.maximum(view.extents_mm[:, normal], voxel_mm) + (cut.stratum.voxels - 1) * voxel_mm
+    return np.asarray(abs(centres_mm[:, normal] - depths_mm) <= 0.501 * reach_mm)  # a tie marks both slices
 
 
 def _outlines(view: Viewpoint, cut: Cut, dot_px: int) -> Iterator[tuple[int, list[Floats]]]:
     """(index in the report, closed lines in pixels) of each indication that has an outline in place of a ring."""
-    for index in np.flatnonzero(view.outlined).tolist():
-        margin_mm = 1.5 * dot_px * cut.pixel_mm
-        lines = outlines_mm(view.report.defects[index], view.grid, cut.plane.normal, cut.index, margin_mm)
+    layer = cut.index if cut.stratum.voxels == 1 and not cut.stratum.face else None
+    for index in np.flatnonzero(view.outlined & (layer is not None or _are_cut(view, cut))).tolist():
+        margin_mm = max(1.5 * dot_px * cut.pixel_mm, min(view.grid.voxel_mm))
+        lines = outlines_mm(view.indications[index], view.grid, cut.plane.normal, layer, margin_mm)
         yield index, [cut.place(line) for line in lines]
 
 
@@ -290,7 +324,7 @@ def _paint(view: Viewpoint, cut: Cut, values: Float32s, dot_px: int) -> Bytes:
     rings = _markers(view, cut, dot_px) if view.marked else []
     if view.ruler_mm is not None:
         pen.line([*np.floor(cut.place(view.ruler_mm)).tolist(), x, y], _RULER, dot_px)
-    indications = view.report.defects
+    indications = view.indications
     # On the chosen indication's centre, its ring stands for the cursor, which would hide it.
     on_indication = view.selected and np.array_equal(view.cursor_mm, view.snapped(view.selected.centre_mm))
     if view.marked and not on_indication:

@@ -16,11 +16,12 @@ from textual.widgets import Footer, Label, Static
 
 from laminoscan._core.arrays import Float32s, Triple
 from laminoscan.errors import InputError
-from laminoscan.io.volume_file import PLANES, Cut, cut_through, read_thickness
+from laminoscan.io.slices import PLANES, Cut, cut_through
+from laminoscan.io.volume_file import read_thickness
 from laminoscan.results.facts import part_facts
 from laminoscan.results.outlines import outlines_mm
 from laminoscan.results.pictures import ThicknessScale
-from laminoscan.tui.results.slices import OUTSIDE, Viewpoint
+from laminoscan.tui.results.slices import OUTSIDE, ResultViewpoint
 from laminoscan.tui.widgets.computing import Computing
 from laminoscan.tui.widgets.picture import PictureView
 
@@ -41,7 +42,7 @@ one orange to red, and a thicker one blue. Wall losses are outlined in black. Po
         Binding("enter", "thinnest", "Show the thinnest place", tooltip="Go there in the slices"),
     ]
 
-    def __init__(self, result_folder: Path, view: Viewpoint, look_at: Callable[[Triple], None]) -> None:
+    def __init__(self, result_folder: Path, view: ResultViewpoint, look_at: Callable[[Triple], None]) -> None:
         super().__init__()
         self._path, self._view, self._look_at = result_folder / "volume.h5", view, look_at
         self._thickness_mm: Float32s | None = None

@@ -23,11 +23,12 @@ from laminoscan.tui.runs.choosing import (
     pick_list,
     recipe_to_run,
 )
-from laminoscan.tui.runs.preview import Film, PreviewScreen
+from laminoscan.tui.runs.preview import PreviewScreen, ProjectionFilm
 from laminoscan.tui.runs.queue import QueuePanel
 from laminoscan.tui.runs.setting_up import guide
 from laminoscan.tui.runs.simulated import demo_job, simulation_job, start_study
-from laminoscan.tui.runs.trials import CalibrationScreen, CheckScreen, ComparisonScreen
+from laminoscan.tui.runs.system_check import check_the_scanner
+from laminoscan.tui.runs.trials import CalibrationScreen, CheckScreen, ComparisonScreen, FullVolumeScreen, SweepScreen
 from laminoscan.tui.verdicts import labels_text
 from laminoscan.tui.widgets.dialogs import Choose
 from laminoscan.workspace.catalogue import recipes_in
@@ -39,6 +40,8 @@ _LOOKS = {
     "preview": PreviewScreen,
     "calibration": CalibrationScreen,
     "comparison": ComparisonScreen,
+    "sweep": SweepScreen,
+    "volume": FullVolumeScreen,
 }
 
 
@@ -56,6 +59,7 @@ job that waits. The operator and the order stand under the queue, and hold for l
 **l** runs a list of scans: a CSV file with the columns scan, and perhaps serial and recipe.
 **m** makes a reference from the ticked scans, which must be of sound parts. **d** runs a demo."""
     BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("enter", "run_ticked", show=False, priority=True),
         Binding("s", "label", "Serial", tooltip="Give serial numbers, the operator and the order, and run"),
         Binding("t", "look('check')", "Check", show=False, tooltip="Try the recipe and this scan, without a run"),
         Binding("v", "look('views')", "Projections", show=False, tooltip="Page through this scan's projections"),
@@ -64,6 +68,9 @@ job that waits. The operator and the order stand under the queue, and hold for l
         Binding("i", "simulate", "Simulate a scan", show=False, tooltip="Of a part file, in the recipe's geometry"),
         Binding("q", "study", "POD study", show=False, tooltip="Qualify the recipe: the smallest flaw it finds"),
         Binding("k", "look('calibration')", "Calibrate", show=False, tooltip="Find the scanner's misalignment"),
+        Binding("e", "look('sweep')", "Sweep", show=False, tooltip="Choose the axis offset, roll or tilt by eye"),
+        Binding("f", "look('volume')", "Full volume", show=False, tooltip="Reconstruct and look, with no verdict"),
+        Binding("y", "system_check", "System check", show=False, tooltip="The scanner's image quality, and its drift"),
         Binding("b", "browse", "Browse", show=False, tooltip="Add the scans of another folder"),
         Binding("l", "list", "Run a list of scans", show=False, tooltip="A CSV file of scans, serials and recipes"),
         Binding("m", "reference", "Make a reference", show=False, tooltip="From the ticked scans of sound parts"),
@@ -101,7 +108,7 @@ job that waits. The operator and the order stand under the queue, and hold for l
 
     def enter(self) -> None:
         if not self.has_focus_within:
-            (self._table if self.queue.jobs else self._scans).focus()
+            self._scans.focus()
         self.run_worker(self._list())
 
     def unfinished(self) -> list[str]:
@@ -130,6 +137,8 @@ job that waits. The operator and the order stand under the queue, and hold for l
             self._add([job])
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
+        if action == "run_ticked":  # wherever the focus is
+            return bool(self._scans.selected) and not self._select.expanded
         if action in ("cancel", "cancel_all"):
             return bool(self.queue.unfinished)
         return action not in ("look", "set_up", "label", "reference") or self._scans.option_count > 0
@@ -140,6 +149,9 @@ job that waits. The operator and the order stand under the queue, and hold for l
             await self.start(recipe)
             await self.app.push_screen(PreviewScreen(recipe, scan))
 
+    def action_run_ticked(self) -> None:
+        self._scans.action_queue()
+
     def action_choose_recipe(self) -> None:
         self._select.focus().action_show_overlay()
 
@@ -148,7 +160,7 @@ job that waits. The operator and the order stand under the queue, and hold for l
 
     def action_look(self, how: str) -> None:
         if (scan := self._scans.current) and how == "views":
-            self.app.push_screen(Film(self._select.selection, scan))
+            self.app.push_screen(ProjectionFilm(self._select.selection, scan))
         elif scan and (recipe := self._recipe()):
             self.app.push_screen(_LOOKS[how](recipe, scan))
 
@@ -198,6 +210,10 @@ job that waits. The operator and the order stand under the queue, and hold for l
     async def action_study(self) -> None:
         if recipe := self._recipe():
             await start_study(self, recipe, self._scans.current)
+
+    @work
+    async def action_system_check(self) -> None:
+        await check_the_scanner(self, self._select.selection, self._scans.current)
 
     def action_cancel(self) -> None:
         if (job := self._table.current) and job.unfinished:
@@ -312,5 +328,7 @@ def _more_keys() -> Content:
         "[b $text-accent]b[/] Browse       [b $text-accent]t[/] Check\n"
         "[b $text-accent]v[/] Projections  [b $text-accent]p[/] Preview\n"
         "[b $text-accent]k[/] Calibrate    [b $text-accent]w[/] Compare\n"
-        "[b $text-accent]m[/] Reference    [b $text-accent]l[/] List"
+        "[b $text-accent]e[/] Sweep        [b $text-accent]f[/] Volume\n"
+        "[b $text-accent]m[/] Reference    [b $text-accent]l[/] List\n"
+        "[b $text-accent]y[/] System check"
     )

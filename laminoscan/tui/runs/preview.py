@@ -1,24 +1,20 @@
 """A scan's projections as a film; and the quick preview, on which the operator moves and sizes the recipe's box."""
 
-import asyncio
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, ClassVar
 
 from textual import work
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Container, Horizontal, Vertical
 from textual.content import Content
-from textual.widgets import Footer, Label, ProgressBar
+from textual.widgets import Footer, Label
 
-from laminoscan.errors import cause_of
 from laminoscan.recipe import load_recipe
-from laminoscan.tui.pages import Task
 from laminoscan.tui.widgets.computing import ComputingOnScan
 from laminoscan.tui.widgets.dialogs import Choose
-from laminoscan.tui.widgets.picture import PictureView, to_grey
-from laminoscan.workspace.queue import compiler
+from laminoscan.tui.widgets.film import Film
+from laminoscan.tui.widgets.picture import Bytes, PictureView, to_grey
 
 if TYPE_CHECKING:
     from laminoscan._core.progress import OnProgress
@@ -26,86 +22,21 @@ if TYPE_CHECKING:
     from laminoscan.pipeline.preview import Preview
     from laminoscan.preprocessing.scan import Scan
 
-_Value = TypeVar("_Value")
-
-_FRAMES_A_SECOND = 10
 _MOST_PIXELS_A_SIDE = 768
 _STEPS_A_BOX = 20
 
 
-class Film(Task):
+class ProjectionFilm(Film):
     HELP = """\
 # Projections
 The scan's projections as the reconstruction gets them: corrected by the flats and darks, and brighter where the part
 absorbs more. The part should move smoothly. The film stops at a projection that cannot be used, and says why."""
-    BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("escape", "dismiss", "Back", tooltip="Back to the runs"),
-        Binding("space", "play", "Play or pause", tooltip="Run through the projections"),
-        Binding("left", "step(-1)", "Previous", tooltip="One projection back"),
-        Binding("right", "step(1)", "Next", tooltip="One projection on"),
-        Binding("pageup", "step(-10)", "Ten back", show=False, tooltip="Ten projections back"),
-        Binding("pagedown", "step(10)", "Ten on", show=False, tooltip="Ten projections on"),
-        Binding("home", "first", "First", show=False, tooltip="The first projection"),
-    ]
 
     def __init__(self, recipe: Path | None, scan: Path) -> None:
-        super().__init__()
-        self._recipe, self._path = recipe, scan
-        self._scan: Scan | None = None
-        self._wanted, self._shown, self._playing, self._reading = 0, -1, False, False
-        self._window = (0.0, 1.0)
+        super().__init__(f"Projections of {scan.name}")
+        self._recipe, self._path, self._window = recipe, scan, (0.0, 1.0)
 
-    def compose(self) -> ComposeResult:
-        with Container(classes="panel") as panel:
-            panel.border_title = Content(f"Projections of {self._path.name}")
-            yield PictureView()
-        yield ProgressBar(1, show_eta=False, show_percentage=False)
-        yield Label("Opening the scan…", id="caption", markup=False)
-        yield Footer(compact=True)
-
-    def on_mount(self) -> None:
-        self._open()
-        self.set_interval(1 / _FRAMES_A_SECOND, self._next_frame)
-
-    def on_mouse_scroll_down(self) -> None:
-        self.action_step(1)
-
-    def on_mouse_scroll_up(self) -> None:
-        self.action_step(-1)
-
-    def action_play(self) -> None:
-        self._playing = not self._playing
-
-    def action_first(self) -> None:
-        self.action_step(-self._wanted)
-
-    def action_step(self, projections: int) -> None:
-        self._playing = False
-        self._advance(projections)
-
-    def _next_frame(self) -> None:
-        if self._playing and not self._reading:
-            self._advance(1)
-
-    def _advance(self, projections: int) -> None:
-        if self._scan is not None:
-            self._wanted = (self._wanted + projections) % len(self._scan)
-            if not self._reading:
-                self._reading = True
-                self._catch_up(self._scan)
-
-    def _say(self, text: str, problem: bool = False) -> None:
-        self.query_one("#caption", Label).set_class(problem, "problem").update(text)
-
-    @work
-    async def _open(self) -> None:
-        try:
-            self._scan = await _in_background(self._load)
-        except Exception as error:
-            self._say(cause_of(error), problem=True)
-        self._advance(0)
-
-    def _load(self) -> "Scan":
+    def load(self) -> "Scan":
         from laminoscan.pipeline.preview import window_for
         from laminoscan.pipeline.setup import open_unknown
 
@@ -113,30 +44,12 @@ absorbs more. The part should move smoothly. The film stops at a projection that
         self._window = window_for(scan)
         return scan
 
-    def _frame(self, scan: "Scan", index: int) -> Any:
+    def frame(self, scan: "Scan", index: int) -> Bytes:
         from laminoscan.io.selection import binned
 
         projection = scan[index]
         factor = min(-(-max(projection.shape) // _MOST_PIXELS_A_SIDE), *projection.shape)
         return to_grey(binned(projection, factor), *self._window)
-
-    @work
-    async def _catch_up(self, scan: "Scan") -> None:
-        """Projections that a held key has passed meanwhile are never read."""
-        picture = self.query_one(PictureView)
-        while (index := self._wanted) != self._shown:
-            place = f"Projection {index + 1} of {len(scan)}"
-            try:
-                picture.show(await _in_background(self._frame, scan, index))
-            except Exception as error:
-                self._playing = picture.visible = False
-                self._say(f"{place}  {cause_of(error)}", problem=True)
-            else:
-                picture.visible = True
-                self._say(f"{place}  {scan.projection_names[index]}")
-            self.query_one(ProgressBar).update(total=len(scan), progress=index + 1)
-            self._shown = index
-        self._reading = False
 
 
 def _pair(keys: str, action: str, axis: int, words: str, tooltip: str) -> list[BindingType]:
@@ -271,13 +184,3 @@ recipe's editor, where you save it. Small flaws do not show here."""
             scale = min(width / x_mm, height / y_mm)
             pictures[0].show(preview.picture(box, 1, (max(round(y_mm * scale), 1), max(round(x_mm * scale), 1))))
             pictures[1].show(preview.picture(box, 2, (side[1], side[0])))
-
-
-async def _in_background(work: Callable[..., _Value], *arguments: Any) -> _Value:
-    """In a thread, with `compiler.busy` kept true to the facts."""
-
-    def watched() -> _Value:
-        with compiler.watched():
-            return work(*arguments)
-
-    return await asyncio.to_thread(watched)

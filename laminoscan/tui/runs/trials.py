@@ -1,7 +1,10 @@
-"""Trying a recipe on one scan: checking it, calibrating from it, and methods side by side."""
+"""Trying a recipe on one scan: checking it, aligning the scanner by it, its volume, and methods side by side."""
 
+from collections.abc import Callable
+from functools import partial
 from itertools import count
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, ClassVar
 
 from rich.table import Table
@@ -16,6 +19,7 @@ from textual.widgets import Footer, Label
 from laminoscan._core.atomic import new_file
 from laminoscan.recipe import load_recipe
 from laminoscan.recipe.contents import is_shipped
+from laminoscan.tui.results.browsing import VolumeViewer
 from laminoscan.tui.verdicts import one_line, toned
 from laminoscan.tui.widgets.computing import ComputingOnScan, Sheet
 from laminoscan.tui.widgets.dialogs import Ask
@@ -28,6 +32,7 @@ from laminoscan.workspace.presenting import (
     plan_facts,
     readiness,
     telling_slice,
+    trajectory_text,
     without_rim,
 )
 
@@ -35,6 +40,7 @@ if TYPE_CHECKING:
     from laminoscan._core.progress import OnProgress
     from laminoscan.pipeline.calibration import Calibrated
     from laminoscan.pipeline.comparison import MethodTrial
+    from laminoscan.pipeline.sweep import Sweep
 
 
 class CheckScreen(Sheet):
@@ -110,18 +116,8 @@ Enter writes a new geometry file, and opens the recipe with it, for you to save.
             return
         if not any(estimate.determined for estimate in found.estimates):
             self.report_problem("This scan determined nothing. Calibrate on a part with more detail.")
-        elif path := await self.attempt(lambda: self._write(found)):
-            self.dismiss()
-            # The new file already holds what the recipe overrode.
-            self.shell.edit_recipe(self.recipe, {"geometry": path.name, "override": None})
-
-    def _write(self, found: "Calibrated") -> Path:
-        folder = self.folder if is_shipped(self.recipe) else self.recipe.parent
-        paths = (folder / f"{self.recipe.stem}-calibrated-{number}.toml" for number in count(1))
-        path = next(path for path in paths if not path.exists())
-        with new_file(path) as temporary:
-            temporary.write_text(geometry_text(found, folder), encoding="utf-8")
-        return path
+        else:
+            await _put_in_recipe(self, partial(geometry_text, found))
 
     def compute(self, on_progress: "OnProgress") -> None:
         from laminoscan.pipeline.calibration import calibrate_scan
@@ -136,6 +132,131 @@ Enter writes a new geometry file, and opens the recipe with it, for you to save.
         for picture, volume in zip(self.query(PictureView), (found.before, found.after), strict=True):
             picture.show(to_grey(volume.values[self._slice, ::-1], float(inner.min()), float(inner.max())))
         return "\n".join(estimate_lines(found))
+
+
+class SweepScreen(ComputingOnScan):
+    HELP = """\
+# Sweep
+One slice under nine values of the axis offset, the detector's roll or the tilt. Step through them, and stop where edges
+are sharpest and nothing is doubled. **+** sweeps again in finer steps around this value, and **-** in coarser ones.
+
+Enter writes a new geometry file with this value, and opens the recipe with it, for you to save."""
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("escape", "dismiss", "Back", tooltip="Back to the runs, changing nothing"),
+        Binding(
+            "enter,ctrl+s", "use", "Use it", tooltip="Write the geometry with this value, and put it in the recipe"
+        ),
+        Binding("left", "step(-1, 0)", "Less", tooltip="The value before"),
+        Binding("right", "step(1, 0)", "More", tooltip="The next value"),
+        Binding("plus,equals_sign", "again(0.25)", "Finer", tooltip="Sweep again around this value"),
+        Binding("minus", "again(4)", "Coarser", tooltip="Sweep again, further to each side"),
+        Binding("v", "vary", "Vary", tooltip="The offset, the roll or the tilt"),
+        Binding("up,full_stop", "step(0, 1)", "Higher slice", show=False, tooltip="Through the volume"),
+        Binding("down,comma", "step(0, -1)", "Lower slice", show=False, tooltip="Through the volume"),
+    ]
+
+    def __init__(self, recipe: Path, scan: Path) -> None:
+        super().__init__(recipe, scan)
+        self._found: Sweep | None = None
+        self._asked: tuple[str, float | None, float | None] = ("offset", None, None)
+        self._step = self._slice = 0
+
+    def compose(self) -> ComposeResult:
+        yield PictureView(classes="panel")
+        yield Label(id="caption", markup=False)
+        yield Footer(compact=True)
+
+    def compute(self, on_progress: "OnProgress") -> None:
+        from laminoscan.pipeline.sweep import STEPS, sweep
+
+        loaded = load_recipe(self.recipe).for_scan(self.scan)
+        if self._found:  # what was chosen holds while something else is varied
+            loaded = loaded.with_trajectory(self._found.trajectories[self._step])
+        found = sweep(loaded, self.scan, *self._asked, on_progress)
+        self._found, self._step, self._slice = found, STEPS // 2, found.telling_slice
+
+    def draw(self) -> str:
+        if not (found := self._found):
+            return ""
+        picture = self.query_one(PictureView)
+        picture.border_title = f"{found.parameter.label} {found.label(self._step)}"
+        picture.show(found.greys(self._slice)[self._step])
+        return "  ".join(
+            f"[{value:z.4g}]" if at == self._step else f"{value:z.4g}" for at, value in enumerate(found.values)
+        )
+
+    def action_step(self, values: int, slices: int) -> None:
+        if self._found:
+            self._step = min(max(self._step + values, 0), len(self._found.layers) - 1)
+            self._slice = min(max(self._slice + slices, 0), self._found.layers.shape[1] - 1)
+            self.redraw()
+
+    def action_again(self, factor: float) -> None:
+        if self._found:
+            values = self._found.values
+            self._asked = self._asked[0], None, factor * (max(values) - min(values)) / (len(values) - 1)
+            self.restart()
+
+    def action_vary(self) -> None:
+        from laminoscan.pipeline.sweep import SWEPT
+
+        names = [*SWEPT, *SWEPT]
+        self._asked = names[names.index(self._asked[0]) + 1], None, None
+        self.restart()
+
+    @work(exclusive=True)
+    async def action_use(self) -> None:
+        if found := self._found:
+            note = f"{found.parameter.label} chosen by eye: {found.label(self._step)}"
+            await _put_in_recipe(self, partial(trajectory_text, found.trajectories[self._step], [note]))
+
+
+async def _put_in_recipe(screen: ComputingOnScan, text_for: Callable[[Path], str]) -> None:
+    """Write a new geometry file, whose text depends on its folder, and open the recipe with it."""
+    folder = screen.folder if is_shipped(screen.recipe) else screen.recipe.parent
+
+    def write() -> Path:
+        paths = (folder / f"{screen.recipe.stem}-calibrated-{number}.toml" for number in count(1))
+        path = next(path for path in paths if not path.exists())
+        with new_file(path) as temporary:
+            temporary.write_text(text_for(folder), encoding="utf-8")
+        return path
+
+    if path := await screen.attempt(write):
+        screen.dismiss()
+        # The new file already holds what the recipe overrode.
+        screen.shell.edit_recipe(screen.recipe, {"geometry": path.name, "override": None})
+
+
+class FullVolumeScreen(ComputingOnScan):
+    HELP = "# Full volume\nThe recipe's reconstruction, to look at. Nothing is judged, and nothing is kept."
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("escape", "dismiss", "Cancel", tooltip="Back to the runs")]
+
+    def __init__(self, recipe: Path, scan: Path) -> None:
+        super().__init__(recipe, scan)
+        self._scratch = TemporaryDirectory(prefix="laminoscan-volume-", ignore_cleanup_errors=True)
+        self._path = Path(self._scratch.name, "volume.h5")
+
+    def compose(self) -> ComposeResult:
+        yield Label(id="caption", markup=False)
+        yield Footer(compact=True)
+
+    def compute(self, on_progress: "OnProgress") -> None:
+        from laminoscan.pipeline.run import reconstruct_scan
+
+        reconstruct_scan(load_recipe(self.recipe), self.scan, self._path, on_progress)
+
+    def draw(self) -> str:
+        self._look()
+        return ""
+
+    @work
+    async def _look(self) -> None:
+        await self.app.push_screen_wait(VolumeViewer(self._path, self.scan.name))
+        self.dismiss()
+
+    def on_unmount(self) -> None:
+        self._scratch.cleanup()
 
 
 class ComparisonScreen(ComputingOnScan):

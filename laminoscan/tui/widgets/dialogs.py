@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 from textual.actions import SkipAction
 from textual.app import App, ComposeResult
@@ -13,8 +13,24 @@ from textual.content import Content
 from textual.screen import ModalScreen
 from textual.widgets import Button, Input, Label, OptionList
 
+Answer = TypeVar("Answer")
 
-class Choose(ModalScreen[str | None]):
+
+class Dialog(ModalScreen[Answer]):
+    """Only one shows at a time: the help, or the question of quitting, hides the one that it interrupts."""
+
+    def __init__(self, heading: str) -> None:
+        super().__init__()
+        self.heading = heading
+
+    def on_screen_suspend(self) -> None:
+        self.add_class("-covered")
+
+    def on_screen_resume(self) -> None:
+        self.remove_class("-covered")
+
+
+class Choose(Dialog[str | None]):
     """Gives the chosen button's label, or None for Cancel."""
 
     BINDINGS: ClassVar[list[BindingType]] = [
@@ -26,14 +42,14 @@ class Choose(ModalScreen[str | None]):
 
     def __init__(self, heading: str, text: str, *choices: str, careful: bool = False) -> None:
         """If `careful`, the focus starts on Cancel, so that Enter alone makes no choice."""
-        super().__init__()
+        super().__init__(heading)
         if careful:
             self.AUTO_FOCUS = "Button:last-child"  # type: ignore[misc]
-        self._heading, self._text, self._choices = heading, text, choices
+        self._text, self._choices = text, choices
 
     def compose(self) -> ComposeResult:
         with VerticalScroll(classes="dialog", can_focus=False):
-            yield Label(self._heading, classes="heading", markup=False)
+            yield Label(self.heading, classes="heading", markup=False)
             yield Label(self._text, markup=False)
             with Horizontal(classes="buttons"):
                 for choice in self._choices:
@@ -44,7 +60,7 @@ class Choose(ModalScreen[str | None]):
         self.dismiss(event.button.name)
 
 
-class Ask(ModalScreen[dict[str, str] | None]):
+class Ask(Dialog[dict[str, str] | None]):
     """Gives a line of text for each label in `fields`, whose values are the suggestions; None for Cancel."""
 
     BINDINGS: ClassVar[list[BindingType]] = [
@@ -57,12 +73,12 @@ class Ask(ModalScreen[dict[str, str] | None]):
     def __init__(
         self, heading: str, fields: Mapping[str, str], action: str, text: str = "", optional: tuple[str, ...] = ()
     ) -> None:
-        super().__init__()
-        self._heading, self._fields, self._action, self._text, self._optional = heading, fields, action, text, optional
+        super().__init__(heading)
+        self._fields, self._action, self._text, self._optional = fields, action, text, optional
 
     def compose(self) -> ComposeResult:
         with VerticalScroll(classes="dialog", can_focus=False):
-            yield Label(self._heading, classes="heading", markup=False)
+            yield Label(self.heading, classes="heading", markup=False)
             if self._text:
                 yield Label(self._text, markup=False)
             yield from self.above_fields()
@@ -104,18 +120,18 @@ class Ask(ModalScreen[dict[str, str] | None]):
         self.dismiss({str(field.name): field.value.strip() for field in self.query(Input)})
 
 
-class Offers(ModalScreen[int | None]):
+class Offers(Dialog[int | None]):
     BINDINGS: ClassVar[list[BindingType]] = [Binding("escape", "dismiss(None)", "Cancel")]
     AUTO_FOCUS = "OptionList"
 
     def __init__(self, heading: str, offers: Sequence[str], current: str) -> None:
-        super().__init__()
-        self._heading, self._offers, self._current = heading, offers, current
+        super().__init__(heading)
+        self._offers, self._current = offers, current
 
     def compose(self) -> ComposeResult:
         with Vertical(classes="dialog") as dialog:
             dialog.border_subtitle = "esc closes"
-            yield Label(self._heading, classes="heading", markup=False)
+            yield Label(self.heading, classes="heading", markup=False)
             options = OptionList(*map(Content, self._offers), compact=True)
             options.highlighted = self._offers.index(self._current) if self._current in self._offers else 0
             yield options

@@ -15,7 +15,7 @@ from laminoscan._core.text import counted
 from laminoscan.errors import InputError
 from laminoscan.tui.pages import Task
 from laminoscan.tui.widgets.dialogs import Choose
-from laminoscan.tui.widgets.form import Form
+from laminoscan.tui.widgets.form import Form, Idle
 from laminoscan.workspace.documents import ChangedOutside, Document
 from laminoscan.workspace.draft import FORMAT_KEY
 
@@ -59,12 +59,13 @@ class Editor(Task):
         changes: Mapping[str, Any] | None = None,
         paths: Collection[str] = (),
         hidden: Collection[str] = (),
+        idle: Idle = lambda _: (),
     ) -> None:
         super().__init__()
         self.path, self.document = path, Document(path)
         table, folder = self.document.table(), path.absolute().parent
         self._refuse_newer(table)
-        self.form = Form(model_type, table, folder, choices, read_only, paths=paths, hidden=hidden)
+        self.form = Form(model_type, table, folder, choices, read_only, paths=paths, hidden=hidden, idle=idle)
         self._change({} if read_only else changes or {})
         self._state = Label("", id="editor-state", markup=False)
         self._notice = Label("", id="editor-notice", markup=False)

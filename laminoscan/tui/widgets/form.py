@@ -1,8 +1,9 @@
 """A form made from a settings model, so that a new setting appears in it by itself."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -20,6 +21,8 @@ from laminoscan._core.tomlfile import Address, same
 from laminoscan.tui.widgets.fields import ActionLine, ChoiceField, Line, TextField
 from laminoscan.workspace.draft import FORMAT_KEY, Draft, address_of, is_optional, label_of, shown
 
+Idle = Callable[[dict[str, Any]], Collection[Address]]
+
 
 class _Lines(VerticalScroll, inherit_bindings=False):
     """Leaves the arrow keys to the form, unless nothing in it can take the focus."""
@@ -34,7 +37,7 @@ class Form(Vertical):
     """`model_type` is a settings model or a discriminated union of them; `folder` is where relative paths start.
 
     `choices` suggests texts for a dotted key, and `paths` names text keys that get a file picker.
-    Keys in `hidden` are kept, but not shown.
+    Keys in `hidden` are kept, but not shown; nor are the unset ones that `idle` finds no use for in the table.
     """
 
     BINDINGS: ClassVar[list[BindingType]] = [
@@ -63,12 +66,13 @@ class Form(Vertical):
         *,
         paths: Collection[str] = (),
         hidden: Collection[str] = (),
+        idle: Idle = lambda _: (),
         classes: str = "",
     ) -> None:
         super().__init__(classes=classes)
         self.draft = Draft(model_type, table, folder)
         self._choices, self._paths, self._hidden = choices or {}, paths, {FORMAT_KEY, *hidden}
-        self._read_only = read_only
+        self._read_only, self._idle, self._idle_now = read_only, idle, set[Address]()
         self._lines: list[Line] = []
         self._unfolded: set[Address] = set()
         self._scroll = _Lines(can_focus=read_only)
@@ -143,6 +147,7 @@ class Form(Vertical):
 
     def _new_lines(self) -> list[Line]:
         typed = {line.address: line.texts for line in self._lines if isinstance(line, TextField)}
+        self._idle_now = self._unused()
         self._lines = [Line((), classes="whole"), *self._table_lines(self.draft.schema, ())]
         for line in self._lines:
             line.disabled = self._read_only
@@ -150,6 +155,23 @@ class Form(Vertical):
                 line.texts = typed.get(line.address, line.texts)
         self._show_problems()
         return self._lines
+
+    def _unused(self) -> set[Address]:
+        draft = self.draft
+        return {at for at in self._idle(draft.table) if draft.get(at) is None and at not in draft.problems}
+
+    def _follow_choices(self) -> None:
+        """Lines come and go around the one that is being typed in, which stays as it is."""
+        focused = {self._lines[index].address} if (index := self._focused_index()) >= 0 else set()
+        if (unused := self._unused() - focused) == self._idle_now:
+            return
+        self._idle_now, old = unused, {(type(line), line.address): line for line in self._lines[1:]}
+        wanted = self._table_lines(self.draft.schema, ())
+        self._lines[1:] = [old.pop((type(line), line.address), line) for line in wanted]
+        self._scroll.remove_children(list(old.values()))
+        for before, line in pairwise(self._lines):
+            if line.parent is None:
+                self._scroll.mount(line, after=before)
 
     def _table_lines(self, union: SettingsTable, address: Address) -> Iterator[Line]:
         values = self.draft.get(address) or {}
@@ -163,6 +185,7 @@ class Form(Vertical):
             key
             for name, key in schema.keys.items()
             if name != union.tag
+            and (*address, name) not in self._idle_now
             and (_dotted((*address, name)) not in self._hidden or (*address, name) in self.draft.problems)
         ]
         yield from (self._field(key, (*address, key.name)) for key in keys if not key.table)
@@ -231,6 +254,7 @@ class Form(Vertical):
         if event.reshapes or (schema and schema.tag == event.address[-1]):
             self._reshape(event.address if event.value is not None else None)
             return
+        self._follow_choices()
         for line in self._lines:
             if isinstance(line, TextField):
                 line.follow_unit()
