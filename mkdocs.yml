@@ -20,7 +20,7 @@ validation:
 nav:
   - Overview: index.md
   - Guides: [tutorial.md, operator.md, qa.md, python.md]
-  - Input: [scans.md, geometries.md, scanner-files.md, calibration.md, simulation.md]
+  - Input: [scans.md, geometries.md, scanner-files.md, calibration.md, system-checks.md, simulation.md]
   - Methods: [methods.md, priors.md, faces.md, inspection.md, solder-joints.md, boards.md, reference-mode.md, verdict.md, qualification.md]
   - Production: [revisions.md, batches.md, watch.md, audit.md, positions.md, large-parts.md, many-machines.md, gpu.md]
   - Reference: [commands.md, Recipe reference: recipe-reference.md, results.md, exports.md]

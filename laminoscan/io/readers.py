@@ -150,6 +150,8 @@ def _open_png(path: Path, _: Expected) -> Stack:
 
 def _looks_swapped(line: Pixels) -> bool:
     """In the wrong byte order, noise lands in the high bits."""
+    if line.dtype.kind == "f" and ((line == 0) | ((abs(line) > 1e-12) & (abs(line) < 1e12))).all():
+        return False  # whole numbers leave a float's low bits empty, and so look smooth when swapped
     bits = line.view(f"u{line.itemsize}")
     own, swapped = (np.abs(np.diff(each.astype(float))).sum() for each in (bits, bits.byteswap()))
     return bool(len(line) >= 16 and own > _FAR_SMOOTHER * swapped)

@@ -18,7 +18,7 @@ from laminoscan.results.audit import check_recipe, exists, find_scan
 from laminoscan.results.report import Report
 from laminoscan.results.seal import read_seal
 
-_SIDES_OF_IT, _FEWEST_PIXELS = 4, 32
+_SIDES_OF_IT, _MARGIN_PX = 1.5, 28
 _MARK, _OUTSIDE = (255, 160, 40), (22, 32, 48)
 
 
@@ -34,7 +34,7 @@ class Shadows:
         """RGB, around where the shadow should fall, in a window of its own. Ticks at the edges point there."""
         view = self.geometry[index]
         size_px = self.size_mm * abs(view.magnification(self.centre_mm)) / np.linalg.norm(view.u)
-        half_px = max(_SIDES_OF_IT * size_px, _FEWEST_PIXELS) / 2
+        half_px = (_SIDES_OF_IT * size_px + _MARGIN_PX) / 2
         places = view.project(self.centre_mm) + self.shifts_px[index] + np.linspace(-half_px, half_px, side_px)[:, None]
         rows, columns = np.rint(places).astype(int).T
         inside = np.outer(*((at >= 0) & (at < count) for at, count in zip((rows, columns), view.shape, strict=True)))

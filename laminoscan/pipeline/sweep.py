@@ -8,6 +8,7 @@ import numpy as np
 from laminoscan._core.progress import OnProgress, Progress, ignore_progress
 from laminoscan.errors import InputError
 from laminoscan.geometry import Trajectory
+from laminoscan.geometry.coverage import optics
 from laminoscan.io.slices import widest_plane
 from laminoscan.pipeline.calibration import quick_volume
 from laminoscan.pipeline.prepare import open_corrected
@@ -16,7 +17,7 @@ from laminoscan.registration.scanner_fit import Effort, take_sample
 from laminoscan.registration.scanner_parameters import OFFSET_U, ROLL, TILT, Parameter, parameters_of
 
 SWEPT = {"offset": OFFSET_U, "roll": ROLL, "tilt": TILT}
-STEPS = 9
+STEPS, _WIDE_DEG = 9, 60
 _EFFORT = Effort(most_views=90, most_voxels=2e6, stage="Reading projections")
 
 
@@ -36,7 +37,8 @@ class Sweep:
     @property
     def telling_slice(self) -> int:
         """The one that the sweep changes most."""
-        return int(self._inner.std(0).mean((1, 2)).argmax())
+        changes, rim = self._inner.std(0).mean((1, 2)), self.layers.shape[1] // 8
+        return rim + int(changes[rim : len(changes) - rim].argmax())
 
     def greys(self, index: int) -> np.ndarray:
         """(step, row, column), in one window, with the first row on top."""
@@ -69,8 +71,10 @@ def sweep(
     scan = open_corrected(loaded, scan_path)
     sample = take_sample(scan, given, scan.select, grid, part, _EFFORT, on_progress)
     trajectories = tuple(parameter.set_to(given, round(middle + (at - STEPS // 2) * step, 6)) for at in range(STEPS))
-    layers = []
+    # A wrong axis shows best across it, where the depth is sharp enough for that.
+    is_round = given.kind == "swing" and optics(loaded.geometry).half_angle_deg > _WIDE_DEG
+    layers, normal = [], 1 if is_round else widest_plane(grid).normal
     for done, each in enumerate(trajectories):
         on_progress(Progress("Sweeping", done, STEPS))
-        layers.append(np.moveaxis(quick_volume(sample, each, grid, part).values, 2 - widest_plane(grid).normal, 0))
+        layers.append(np.moveaxis(quick_volume(sample, each, grid, part).values, 2 - normal, 0))
     return Sweep(parameter, trajectories, np.array(layers))

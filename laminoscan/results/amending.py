@@ -9,7 +9,7 @@ from pydantic import Field, ValidationError
 from laminoscan._core.arrays import Triple
 from laminoscan.acceptance.settings import Rule, Zone
 from laminoscan.acceptance.verdict import judge_again
-from laminoscan.findings import BY_LENGTH, Finding, Indication, Kind, Verdict
+from laminoscan.findings import BY_LENGTH, Finding, Indication, Kind, Reason, Verdict
 from laminoscan.results.migration import indication_verdicts
 from laminoscan.results.report import Report
 from laminoscan.results.wording import sentences
@@ -35,6 +35,7 @@ class Amended(NamedTuple):
     report: Report  # with the automatic verdict and reasons, but the inspector's indications
     verdict: Verdict | None = None  # by the rules; None if nothing was added, changed or dismissed
     reasons: tuple[str, ...] = ()
+    coded_reasons: tuple[Reason, ...] = ()
 
 
 def amended(report: Report, stated: Mapping[int, Stated], dismissed: Collection[int]) -> Amended:
@@ -55,7 +56,7 @@ def amended(report: Report, stated: Mapping[int, Stated], dismissed: Collection[
     least_mm = (report.recipe.get("detection") or {}).get("min_diameter_mm", 0)
     again = judge_again(report, own, dismissed, rules, zones, grid, least_mm)
     shown = report.model_copy(update={"defects": again.defects, "clusters": again.clusters})
-    return Amended(shown, again.verdict, sentences(again.coded_reasons))
+    return Amended(shown, again.verdict, sentences(again.coded_reasons), again.coded_reasons)
 
 
 def _indication(number: int, stated: Stated, report: Report) -> Indication:

@@ -30,6 +30,7 @@ from laminoscan.results.drawings import (
     plain_drawing,
     slice_drawing,
     thickness_drawing,
+    ticks,
 )
 from laminoscan.results.facts import has_size, long_or_across, part_facts, size_text
 from laminoscan.results.kept import kept_sections
@@ -396,7 +397,9 @@ class _Author:
         if count > MOST_LISTED:
             note += f" These are the {MOST_LISTED} largest of {count}; defects.csv lists all."
         verdicts, grid = indication_verdicts(self.report), self.volume.grid
-        limits = partial(tables.limits_text, rules=self.rules, zones=Zones(self.zones, grid), grid=grid)
+        reasons = self.amended.coded_reasons if self.amended.verdict else self.report.coded_reasons
+        broken = {number: each.values.get("rule") for each in reversed(reasons) for number in each.indications}
+        limits = partial(tables.limits_text, rules=self.rules, broken=broken, zones=Zones(self.zones, grid), grid=grid)
         table = tables.indications_table(indications[:MOST_LISTED], verdicts, MOST_SLICED, decided, unit, limits)
         yield Section("Indications", [Note(note), table])
         for title, kind, meaning in _BY_LENGTH:
@@ -430,7 +433,9 @@ class _Author:
                 sections = zip(
                     upright_sections(self.volume, indication, pictures[0]), ("along", "across"), strict=False
                 )
-                drawings[1:] = [plain_drawing(each, f"upright, {way} the crack", "z ↑") for each, way in sections]
+                drawings[1:] = [
+                    plain_drawing(each, f"upright, {way} the crack", "z ↑", ticks(each.frame)) for each, way in sections
+                ]
             blocks.append(Figure(drawings, caption, title, f"defect-{indication.id}"))
         which = "each indication" if count <= MOST_SLICED else f"the {MOST_SLICED} largest of {count} indications"
         return Section(f"Slices through {which}", blocks)

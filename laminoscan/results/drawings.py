@@ -301,12 +301,11 @@ def slice_drawing(picture: Picture, indication: Indication, grid: Grid, unit: Le
     """A slice with a mark at each edge that points to the indication, and a scale bar."""
     frame = picture.frame
     across, up, normal = "xyz"[frame.across], "xyz"[frame.up], 3 - frame.across - frame.up
-    side, half, colour = frame.width, frame.width / 2, LESS if indication.kind in TOO_LITTLE else MORE
+    side, colour = frame.width, LESS if indication.kind in TOO_LITTLE else MORE
     place = f"{across}–{up} at {'xyz'[normal]} = {unit.number(indication.centre_mm[normal])} {unit.symbol}"
-    ticks = (0, half, 22, 0), (side, half, -22, 0), (half, 0, 0, 22), (half, side, 0, -22)
     items = [
         Label(0, -7, place, "start", 11),
-        *(Outline("line", x, y, right, down, colour, 2) for x, y, right, down in ticks),
+        *ticks(frame, colour),
         *_scale_bar(frame, side + 13),
         Label(side, side + 17, f"{across} →  {up} ↑", "end", 11),
     ]
@@ -316,6 +315,13 @@ def slice_drawing(picture: Picture, indication: Indication, grid: Grid, unit: Le
         items += _polygons(frame, indication, grid, colour, index)
     title = f"{across}–{up} slice through {indication.kind} {indication.id}"
     return Drawing(title, (0, -20, side, side + 42), picture, items)
+
+
+def ticks(frame: PictureFrame, colour: str = LESS) -> list[Outline]:
+    """At each edge of a square frame, pointing to its middle."""
+    side, half = frame.width, frame.width / 2
+    ends = (0, half, 22, 0), (side, half, -22, 0), (half, 0, 0, 22), (half, side, 0, -22)
+    return [Outline("line", x, y, right, down, colour, 2) for x, y, right, down in ends]
 
 
 def plain_drawing(picture: Picture, title: str, axes: str = "", marks: Sequence[Outline] = ()) -> Drawing:

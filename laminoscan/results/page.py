@@ -3,7 +3,7 @@
 import base64
 import hashlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -18,7 +18,7 @@ from laminoscan.results.blocks import Content
 from laminoscan.results.content import describe
 from laminoscan.results.drawings import LESS, MORE, OUTSIDE, TOO_LITTLE
 from laminoscan.results.outlines import bounds_mm, is_outlined
-from laminoscan.results.pictures import BLOCK, StoredVolume, Window, grey_png
+from laminoscan.results.pictures import BLOCK, StoredVolume, Window, fine_png, grey_png
 from laminoscan.results.report import Report
 from laminoscan.results.units import LengthUnit
 
@@ -91,9 +91,15 @@ def viewer_data(report: Report, volume: Volume | StoredVolume) -> dict[str, Any]
     }
 
 
-def _block(values: Float32s, window: Window, first: Sequence[int], binning: Sequence[int]) -> dict[str, Any]:
+def _block(
+    values: Float32s,
+    window: Window,
+    first: Sequence[int],
+    binning: Sequence[int],
+    encode: Callable[[Float32s, Window], str] = grey_png,
+) -> dict[str, Any]:
     """Its slices lie one above the other in one PNG."""
-    png = grey_png(values.reshape(-1, values.shape[2])[::-1], window)
+    png = encode(values.reshape(-1, values.shape[2])[::-1], window)
     return {"png": png, "window": window, "first": first, "binning": binning, "counts": values.shape[::-1]}
 
 
@@ -107,7 +113,9 @@ def _close_ups(report: Report, volume: Volume | StoredVolume) -> Iterator[dict[s
             room -= count
             values = np.nan_to_num(volume.values[tuple(map(slice, first, stop))], posinf=0, neginf=0)
             low, high = float(values.min()), float(values.max())
-            yield _block(values, (low, max(high, low + 1e-9)), first[::-1].tolist(), (1, 1, 1))
+            # Beside something far denser, 256 greys would leave few for the sound material.
+            encode = fine_png if high - low > 2 * abs(report.attenuation_per_mm) else grey_png
+            yield _block(values, (low, max(high, low + 1e-9)), first[::-1].tolist(), (1, 1, 1), encode)
 
 
 def _binned(volume: Volume | StoredVolume, along_z: int, across: int) -> Float32s:

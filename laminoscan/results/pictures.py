@@ -235,7 +235,7 @@ def indication_slices(report: Report, volume: Volume | StoredVolume, indication:
         for shift_mm in (-side_mm / 2, 0, side_mm / 2)
     )
     low_mm, high_mm = grid.low_mm + first * grid.voxel_mm, grid.low_mm + (last + 1) * grid.voxel_mm
-    reach = max(1.25 * abs(indication.contrast_per_mm), 6 * report.noise_per_mm)
+    reach = max(1.25 * abs(indication.contrast_per_mm or report.attenuation_per_mm / 2), 6 * report.noise_per_mm)
     window = report.attenuation_per_mm - reach, report.attenuation_per_mm + reach
     if indication.joints or indication.joint or indication.layer:  # a board has no one level of sound material
         plane = volume.values[middle[Z], first[Y] : last[Y] + 1, first[X] : last[X] + 1]
@@ -286,6 +286,12 @@ def grey_png(values: Float32s, window: Window) -> str:
     black, white = window
     grey = np.clip((values[::-1] - black) / (white - black), 0, 1) if white > black else np.full_like(values, 0.5)
     return _data_url(np.rint(grey * 255).astype(np.uint8, order="C"))
+
+
+def fine_png(values: Float32s, window: Window) -> str:
+    """As `grey_png`, but of 16 bits, in red and green: a browser's canvas keeps only 8 of a grey."""
+    levels = np.rint(np.interp(values[::-1], window, (0, 65535))).astype(np.uint16)
+    return _data_url(np.stack([levels >> 8, levels & 255, 0 * levels], -1).astype(np.uint8))
 
 
 def _data_url(levels: NDArray[np.uint8]) -> str:

@@ -10,7 +10,16 @@ from typing import Any
 from laminoscan.acceptance.envelopes import envelope_of
 from laminoscan.acceptance.settings import Rule, Zone
 from laminoscan.acceptance.zones import Zones
-from laminoscan.findings import OF_WHOLE_JOINTS, OPEN_OR_SHORT, Cluster, CrackVisibility, Indication, Joint, Verdict
+from laminoscan.findings import (
+    OF_WHOLE_JOINTS,
+    OPEN_OR_SHORT,
+    Cluster,
+    CrackVisibility,
+    Indication,
+    Joint,
+    Value,
+    Verdict,
+)
 from laminoscan.geometry import Grid
 from laminoscan.results.blocks import Column, Facts, Section, SettingsList, Table
 from laminoscan.results.decisions import Decisions, IndicationDecision, Kept
@@ -80,18 +89,23 @@ def _form_of(indication: Indication) -> str:
     return "" if indication.kind in OF_WHOLE_JOINTS else "linear" if indication.is_linear else "rounded"
 
 
-def limits_text(indication: Indication, rules: Sequence[Rule], zones: Zones, grid: Grid) -> str:
-    """Of the rules that can reject by it."""
+def limits_text(
+    indication: Indication, rules: Sequence[Rule], broken: Mapping[int, Value], zones: Zones, grid: Grid
+) -> str:
+    """The limit that it broke, or else its first, and the numbers of its other rules. `broken` is by indication."""
     if indication.ignored or indication.kind in OPEN_OR_SHORT:
         return "" if indication.ignored else "none allowed"
     held = [
-        rule
-        for rule in rules
+        number
+        for number, rule in enumerate(rules, 1)
         if (rule.concerns(indication.kind) or rule.limits(indication.kind))
         and rule.selects(indication)
         and (rule.zone is None or zones.box(rule.zone).may_meet(envelope_of(indication, grid)))
     ]
-    return "; ".join(map(_brief, held)) or "no rule"
+    if not held:
+        return "no rule"
+    first, *others = sorted(held, key=lambda number: number != broken.get(indication.id))
+    return _brief(rules[first - 1]) + f"; rule{'s' * (len(others) > 1)} {', '.join(map(str, others))}" * bool(others)
 
 
 def _brief(rule: Rule) -> str:

@@ -28,6 +28,10 @@ _UNSURE = {
     "zone": ", but it may lie outside the zone",
     "size": ", but it may be under min_diameter_mm",
 }
+_WHICH_RULE = {
+    "crack": '; give one with kind = "crack" on their length_mm or count',
+    "wall-loss": '; give one with kind = "wall" and a min on thickness_mm',
+}
 _HARM = {
     "bridge": "a bridge shorts its joints",
     "missing-joint": "a land without its solder is open",
@@ -249,7 +253,7 @@ SENTENCES: dict[FlagCode | ReasonCode, str] = {
     "reach through the whole wall",
     "not-measured": "the {measure} of {item} could not be measured; {the_limit}",
     "no-joint-for-rule": "no joint was found{in_zone}, so the rule on {measure} judged nothing",
-    "no-rule": "{were_found}, and no rule {lack}",
+    "no-rule": "{were_found}, and no rule {lack}|{which_rule}",
     "joints-within-limits": "{joints_were_found}, within every limit",
     "joints-not-counted": "the number of joints was not checked, so a whole missing outer row or column would pass|; "
     "give a pad list, or a rule with a min on the count of joints",
@@ -381,10 +385,8 @@ def _of_which(f: _Fields) -> str:
 
 
 def _lack(f: _Fields) -> str:
-    if f["kind"] == "crack":
-        return 'allows cracks there; give one with kind = "crack" on their length_mm or count'
-    if f["kind"] == "wall-loss":
-        return 'allows wall losses there; give one with kind = "wall" and a min on thickness_mm'
+    if f["kind"] in _WHICH_RULE:
+        return f"allows {f['nouns']} there"
     return f"limits the size or number of {f['nouns']} there" if f["mentioned"] else f"says how to judge {f['nouns']}"
 
 
@@ -443,6 +445,7 @@ _PHRASES: dict[str, Callable[[_Fields], str]] = {
     "measured": _measured,
     "of_which": _of_which,
     "lack": _lack,
+    "which_rule": lambda f: _WHICH_RULE.get(f["kind"], ""),
     "if_close": lambda f: _TOO_CLOSE if f.is_close else "",
     "if_unsure": lambda f: _UNSURE[f.get("unsure")],
     "if_ignored": lambda f: " outside the ignored zones" if f["ignored"] else "",

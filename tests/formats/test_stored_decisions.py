@@ -29,3 +29,11 @@ def test_decisions_2():
     assert [(each.kind, each.diameter_mm, each.centre_mm) for each in amended.report.defects] == [
         ("pore", 1.5, (1, 0, 0))
     ]
+
+
+def test_decisions_2_with_what_was_kept():
+    decisions = read_decisions(Path(__file__).parent / "decisions-2-kept")
+    profile, comparison = decisions.kept[1].measurement, decisions.kept[3].comparison
+    assert (list(decisions.kept), decisions.signed, decisions.signature.level) == ([1, 3], "accept", "RT 2")
+    assert (profile.profile_per_mm, profile.look.stratum) == ((0.075,) * 3, (3, "least", None))
+    assert (comparison.summary, comparison.changes[0].before.size_mm) == ("1 gone", 1.5)

@@ -38,7 +38,7 @@ def test_the_table_and_the_report_give_each_indications_verdict(inspected, tmp_p
     table = csv.DictReader((tmp_path / "defects.csv").read_text("utf-8-sig").splitlines())
     assert [row["verdict"] for row in table] == ["reject", "accept", ""]
     page = (tmp_path / "report.html").read_text("utf-8")
-    assert re.findall(r">([^<>]*)</t[hd]></tr>", page)[-4:] == ["Verdict", "REJECT", "accept", "–"]
+    assert re.findall(r">([^<>]*)</t[hd]></tr>", page)[-4:] == ["Disposition", "REJECT", "accept", "–"]
 
 
 @pytest.mark.parametrize("name", ["=1+1", " +5V", "-A1", "@x", "a;=1", 'a;"=1', "a,=1", "a\t=1", "a\n=1", "\r=1"])

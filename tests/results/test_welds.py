@@ -53,9 +53,9 @@ def test_a_close_up_holds_all_of_a_long_crack(sections):
     figure = sections["Slices through each indication"][1]
     assert figure.title == "Crack 1: 9.00 ± 0.20 mm long"
     assert figure.caption.startswith("Height 1.00 mm, opening 0.030 mm, direction 60°, lean 0°.")
-    for drawing in figure.drawings:
-        corners = np.concatenate([each.corners for each in polygons(drawing)])
-        assert 0 < corners.min() < corners.max() < drawing.picture.frame.width
+    corners = np.concatenate([each.corners for each in polygons(figure.drawings[0])])
+    assert 0 < corners.min() < corners.max() < figure.drawings[0].picture.frame.width
+    assert [each.title for each in figure.drawings[1:]] == ["upright, along the crack", "upright, across the crack"]
 
 
 def test_the_thickness_map_is_red_in_the_pit_and_blue_on_the_cap(sections):

@@ -48,7 +48,7 @@ def test_of_many_alike_only_the_first_are_named():
     limit = {"measure": "diameter_mm", "min": None, "max": 1, "zone": None, "rule": 1, "kind": "pore"}
     over = reason("reject", "limit", low=1.9, value=2, high=2.1, unsure=None, **limit)
     said = sentences([over.concerning([number]) for number in range(1, 14)])
-    assert said[0] == "pore 1 is 2 mm across, give or take 0.1 mm; the limit is 1 mm"
+    assert said[0] == "pore 1 is 2.00 ± 0.10 mm across; the limit is 1 mm"
     assert said[10:] == ("the same holds for 3 more; the limit is 1 mm",)
 
 

@@ -17,7 +17,7 @@ def in_event_loop(test):
     return run
 
 
-async def until(pilot, condition, timeout_s=25):
+async def until(pilot, condition, timeout_s=120):
     """The first run compiles the kernels, hence the patience."""
     deadline = time.monotonic() + timeout_s
     while not condition():

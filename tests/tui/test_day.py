@@ -44,7 +44,7 @@ async def test_from_an_empty_folder_to_a_signed_and_exported_report(tmp_path):
         await see("confirmed", "s")
         await see("Accept", "enter")
         await see("Reason")
-        await answer("QA [night]", "too large <b>")
+        await answer("QA [night]", "RT 2", "4711", "too large <b>")
         await see("by QA [night]", "x")
         await see("Export", "down", "enter")
         await until(pilot, lambda: list(tmp_path.glob("exports/[!.]*.html")))

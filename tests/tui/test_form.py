@@ -90,7 +90,7 @@ async def test_an_invalid_file_opens_and_can_be_mended(tmp_path):
         editor = await opened(pilot, text)
         form = editor.form
         assert set(form.problems) == {"depht", "mirror", "extra", "rule.0"}
-        assert "Did you mean depth_mm?" in form.line("depht").problem
+        assert "Did you mean Depth?" in form.line("depht").problem
         assert "no count" in form.line("rule.0").problem
         for key in ("depht", "extra", "rule.0"):
             await at(pilot, editor, key, "enter")

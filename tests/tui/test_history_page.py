@@ -59,7 +59,7 @@ async def test_signing_against_the_verdict_asks_and_is_exported(tmp_path):
             await shown(pilot, "Sign against it")
             await pilot.press(*keys)
         await shown(pilot, "Your name")
-        await pilot.press("end", "A", "enter", "o", "k", "enter")
+        await pilot.press("end", "A", "enter", "enter", "enter", "o", "k", "enter")
         await shown(pilot, "✓ ACCEPT against")
         assert (read_decisions(result).signature.reason, read_decisions(result).signature.name) == ("ok", "A")
         await pilot.press("x")

@@ -57,7 +57,7 @@ function layerOf(block) {
       const start = (height - 1 - row) * strides[up] + column * strides[across];
       let least = 255, greatest = 0, sum = 0;
       for (let layer = first; layer <= last; layer++) {
-        const grey = block.greys[start + layer * strides[normal]];
+        const at = start + layer * strides[normal], grey = (256 * block.greys[at] + block.greys[at + 1]) / 257;
         least = Math.min(least, grey);
         greatest = Math.max(greatest, grey);
         sum += grey;

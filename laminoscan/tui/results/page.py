@@ -124,7 +124,13 @@ decided after it: sign again.
         Binding(
             "u", "cycle('signed')", "Unsigned", show=False, tooltip="Show only unsigned results, or only signed ones"
         ),
-        Binding("a", "elsewhere", "All folders", tooltip="List this folder's results, or those written elsewhere too"),
+        Binding(
+            "a",
+            "elsewhere",
+            "All folders",
+            show=False,
+            tooltip="List this folder's results, or those written elsewhere too",
+        ),
         Binding("escape", "clear", "Clear the filters", show=False, tooltip="Show every result"),
         Binding("down", "to_table", show=False),
     ]
@@ -277,7 +283,7 @@ decided after it: sign again.
         table.move_cursor(row=row)
         count, total = len(self._shown), len(self._entries)
         where, empty = (
-            "in all folders" if self._elsewhere else "in this folder",
+            "in all folders" if self._elsewhere else "in this folder (a: all)",
             "No results yet. Press 4 to inspect a scan",
         )
         self.query_one("#list").border_title = f"Results: {count}{f' of {total}' * (count < total)}, {where}"

@@ -139,6 +139,7 @@ class SweepScreen(ComputingOnScan):
 # Sweep
 One slice under nine values of the axis offset, the detector's roll or the tilt. Step through them, and stop where edges
 are sharpest and nothing is doubled. **+** sweeps again in finer steps around this value, and **-** in coarser ones.
+**z** enlarges the middle.
 
 Enter writes a new geometry file with this value, and opens the recipe with it, for you to save."""
     BINDINGS: ClassVar[list[BindingType]] = [
@@ -150,6 +151,7 @@ Enter writes a new geometry file with this value, and opens the recipe with it, 
         Binding("right", "step(1, 0)", "More", tooltip="The next value"),
         Binding("plus,equals_sign", "again(0.25)", "Finer", tooltip="Sweep again around this value"),
         Binding("minus", "again(4)", "Coarser", tooltip="Sweep again, further to each side"),
+        Binding("z", "enlarge", "Enlarge", show=False, tooltip="The slice's middle, or all of it"),
         Binding("v", "vary", "Vary", tooltip="The offset, the roll or the tilt"),
         Binding("up,full_stop", "step(0, 1)", "Higher slice", show=False, tooltip="Through the volume"),
         Binding("down,comma", "step(0, -1)", "Lower slice", show=False, tooltip="Through the volume"),
@@ -159,7 +161,7 @@ Enter writes a new geometry file with this value, and opens the recipe with it, 
         super().__init__(recipe, scan)
         self._found: Sweep | None = None
         self._asked: tuple[str, float | None, float | None] = ("offset", None, None)
-        self._step = self._slice = 0
+        self._step = self._slice = self._halvings = 0
 
     def compose(self) -> ComposeResult:
         yield PictureView(classes="panel")
@@ -180,7 +182,9 @@ Enter writes a new geometry file with this value, and opens the recipe with it, 
             return ""
         picture = self.query_one(PictureView)
         picture.border_title = f"{found.parameter.label} {found.label(self._step)}"
-        picture.show(found.greys(self._slice)[self._step])
+        grey = found.greys(self._slice)[self._step]
+        rims = (round(side * (1 - 0.5**self._halvings) / 2 - 0.5) for side in grey.shape)
+        picture.show(grey[tuple(slice(rim, -rim or None) for rim in rims)])
         return "  ".join(
             f"[{value:z.4g}]" if at == self._step else f"{value:z.4g}" for at, value in enumerate(found.values)
         )
@@ -196,6 +200,10 @@ Enter writes a new geometry file with this value, and opens the recipe with it, 
             values = self._found.values
             self._asked = self._asked[0], None, factor * (max(values) - min(values)) / (len(values) - 1)
             self.restart()
+
+    def action_enlarge(self) -> None:
+        self._halvings = (self._halvings + 1) % 3
+        self.redraw()
 
     def action_vary(self) -> None:
         from laminoscan.pipeline.sweep import SWEPT

@@ -63,6 +63,8 @@ async def test_the_mouse_picks_reads_and_pans(result):
     async with viewing(result) as (pilot, viewer, sees):
         await sees("z 6/16", "/mm")
         pane, view = viewer.panes[0], viewer.view
+        assert view.zoom > 2
+        await pilot.press("0")
         column, row = pane.cut.place(view.centres_mm[2])
         await pilot.click(pane, offset=(int(column) + 1, int(row / 2) + 1))
         await sees("x 6/60")
