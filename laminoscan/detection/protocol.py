@@ -45,6 +45,7 @@ class Detector(Protocol):
     needs_design_or: str | None = None
     needs_shape_for: tuple[str, ...] = ()  # the kinds and measures that it gives only with a shape under [part]
     needs_rays: bool = False  # it calls `Reconstructed.measured`, so the reconstruction's are kept for it
+    needs_every_view: bool = False  # neighbours may not be merged, however little they differ
     works_in_tiles: bool = False
     bytes_a_voxel: int = 0  # of memory, beyond the volume, its coarser copies, its coverage and masks
     bytes_a_ray: int = 0  # beyond the reconstruction's
@@ -85,6 +86,7 @@ class Reconstructed:
     measured: Callable[[Grid, Volume | None], MeasuredRays]  # of the grid or a part of it, shared out by an overview
     tiles: tuple[Tile, ...] = ()  # if there are any, memory holds one tile's window at a time
     overview: Volume | None = None  # with which `measured` gives the rays that the volume rests on
+    blur_voxels: float = 0.0  # the most that merging views added to the volume and its rays
 
     def whole(self) -> Volume:
         return Volume(self.read(EVERYTHING), self.grid)

@@ -77,31 +77,32 @@ def _coverage(geometry: Geometry, grid: Grid) -> Counts:
         in_index_space[:, 3] = normals @ (grid.position_mm((0, 0, 0)) - view.source)
         in_index_space[4, 3] += 1
     counts = np.empty(grid.shape, np.uint16)
-    split(lambda start, stop: _count_views(planes, counts, start, stop), grid.shape[0] * grid.shape[1])
+    sides = np.ascontiguousarray(planes.transpose(1, 2, 0))
+    split(lambda start, stop: _count_views(sides, counts, start, stop), grid.shape[0] * grid.shape[1])
     return counts
 
 
 @kernel
-def _count_views(planes: Floats, counts: Counts, first_row: int, end_row: int) -> None:
+def _count_views(sides: Floats, counts: Counts, first_row: int, end_row: int) -> None:
     """A beam is convex, so it lights one run of each row: mark the runs' ends, and sum along the row."""
     _, ny, nx = counts.shape
-    changes = np.zeros(nx + 1, np.int32)
+    views, changes = sides.shape[2], np.zeros(nx + 1, np.int32)
+    lows, highs = np.empty(views), np.empty(views)
     for row in range(first_row, end_row):
         z, y = row // ny, row % ny
-        for view in range(len(planes)):
-            low, high = 0.0, nx - 1.0
-            for side in range(planes.shape[1]):
-                slope = planes[view, side, 0]
-                level = planes[view, side, 1] * y + planes[view, side, 2] * z + planes[view, side, 3]
-                if slope > 0:
-                    low = max(low, -level / slope)
-                elif slope < 0:
-                    high = min(high, -level / slope)
-                elif level < 0:
-                    high = -1.0
-            if low <= high:
-                changes[int(np.ceil(low))] += 1
-                changes[int(high) + 1] -= 1
+        lows[:], highs[:] = 0.0, nx - 1.0
+        for side in range(len(sides)):
+            slopes, by_y, by_z, levels = sides[side, 0], sides[side, 1], sides[side, 2], sides[side, 3]
+            for view in range(views):
+                slope, level = slopes[view], by_y[view] * y + by_z[view] * z + levels[view]
+                edge, low, high = -level / slope, lows[view], highs[view]
+                lows[view] = edge if (slope > 0) & (edge > low) else low
+                high = edge if (slope < 0) & (edge < high) else high
+                highs[view] = -1.0 if (slope == 0) & (level < 0) else high
+        for view in range(views):
+            if lows[view] <= highs[view]:
+                changes[int(np.ceil(lows[view]))] += 1
+                changes[int(highs[view]) + 1] -= 1
         seen = 0
         for x in range(nx):
             seen += changes[x]

@@ -107,6 +107,17 @@ class Geometry:
     def subset(self, indices: Sequence[int]) -> "Geometry":
         return Geometry(self.vectors[list(indices)], rows=self._shape[0], columns=self._shape[1], memo=self.memo)
 
+    def groups(self, count: int) -> list[range]:
+        """The views in runs of `count` neighbours. The last may be shorter."""
+        return [range(first, min(first + count, len(self))) for first in range(0, len(self), count)]
+
+    def merged(self, count: int) -> "Geometry":
+        """The mean view of each of the `groups`."""
+        if count == 1:
+            return self
+        means = [self.vectors[group].mean(axis=0) for group in self.groups(count)]
+        return Geometry(means, rows=self._shape[0], columns=self._shape[1], memo=self.memo)
+
     def sharing(self, memo: Memo) -> "Geometry":
         shared = copy.copy(self)
         shared.memo = memo

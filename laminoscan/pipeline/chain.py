@@ -158,21 +158,23 @@ def reconstructed(
         if kept and part == grid and shared_by is overview:
             return kept.pop()
         kept.clear()
-        return measure_rays(scan, part, backend, on_progress, shared_by)
+        return measure_rays(scan, part, backend, on_progress, shared_by, plan.pace)
 
     if plan.tiles:
         assert path
         with timed("Reconstructing"):
             account, scan = reconstruct_tiles(
-                loaded, scan, plan.tiles, path, backend, workers, on_progress, for_inspection
+                loaded, scan, plan.tiles, plan.pace, path, backend, workers, on_progress, for_inspection
             )
         overview = scan.overview if settings.resolved(scan.part).roi_correction or not scan.shape else None
         _store_faces(path, scan, grid)
         with open_volume(path) as (data, _):
-            yield account, Reconstructed(grid, data.__getitem__, measured, plan.tiles, overview)
+            yield account, Reconstructed(grid, data.__getitem__, measured, plan.tiles, overview, plan.pace.blur_voxels)
         return
     with timed("Reconstructing"):
-        done = reconstruct(scan, grid, settings, on_progress, for_inspection=for_inspection, backend=backend)
+        done = reconstruct(
+            scan, grid, settings, on_progress, for_inspection=for_inspection, backend=backend, pace=plan.pace
+        )
     if done.measured and (users := sum(detector.needs_rays for detector in loaded.recipe.detection.detectors)):
         kept += [done.measured, *(done.measured.copy() for _ in range(users - 1))]  # each uses them up
     account, volume, overview = done.account, done.volume, done.overview
@@ -181,7 +183,7 @@ def reconstructed(
         with timed("Writing the volume"):
             write_volume(path, volume)
             _store_faces(path, scan, grid)
-    yield account, Reconstructed(grid, volume.values.__getitem__, measured, overview=overview)
+    yield account, Reconstructed(grid, volume.values.__getitem__, measured, (), overview, plan.pace.blur_voxels)
 
 
 def _store_faces(path: Path, scan: PreparedScan, grid: Grid) -> None:

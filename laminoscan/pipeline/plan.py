@@ -26,6 +26,7 @@ from laminoscan.pipeline.tiles import whole_volume_setting
 from laminoscan.projector.frames import frames_for
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.recipe.model import read_logo
+from laminoscan.reconstruction.pace import Pace, pace_for
 from laminoscan.reconstruction.priors import check_files
 from laminoscan.reconstruction.settings import ReconstructionSettings
 from laminoscan.results.wording import sentence
@@ -55,6 +56,7 @@ class Plan:
     tiles: tuple[Tile, ...] = ()  # none if the whole fits in memory
     flags: tuple[Flag, ...] = ()
     ready: bool = True  # False while the recipe lacks its reference or its positions; a note says why
+    pace: Pace = Pace()  # noqa: RUF009
     warnings: tuple[str, ...] = ()  # those of the notes that point at a mistake
 
     @property
@@ -105,13 +107,15 @@ def _plan(loaded: LoadedRecipe, available_bytes: int) -> Plan:
     views = geometry.subset(evenly_spaced(len(geometry), _SAMPLED_VIEWS))
     if grid.voxel_count * len(geometry) > _MOST_UPDATES:
         raise InputError(f"{_named(grid)} would take days. Use a larger voxel_mm or a smaller size_mm.")
-    memory_bytes, tiles = _fit(loaded, settings, views, available_bytes)
+    exact = any(detector.needs_every_view for detector in loaded.recipe.detection.detectors)
+    pace = Pace() if exact else pace_for(geometry, grid, settings)
+    memory_bytes, tiles = _fit(loaded, settings, views, -(-len(geometry) // pace.merged), available_bytes)
     magnification = float(np.median([abs(view.magnification(grid.centre_mm)) for view in views]))
     pixel_mm = float(np.linalg.norm(views[0].u)) / magnification
     flags = loaded.flags + slips.flags
     if (binning := loaded.recipe.scan.bin) > 1 and pixel_mm > _WIDEST_BIN_VOXELS * max(grid.voxel_mm):
         flags += (flag("binned-too-far", bin=binning, pixel_mm=pixel_mm),)
-    plan = Plan(magnification, pixel_mm, covered_percent, memory_bytes, available_bytes, (), tiles, flags)
+    plan = Plan(magnification, pixel_mm, covered_percent, memory_bytes, available_bytes, (), tiles, flags, pace=pace)
     plan = replace(plan, warnings=_worded(flags, slips.warnings))
     notes = (*loaded.notes, *plan.warnings, *_advice(loaded, plan))
     try:
@@ -164,7 +168,7 @@ def _advice(loaded: LoadedRecipe, plan: Plan) -> Iterator[str]:
 
 
 def _fit(
-    loaded: LoadedRecipe, settings: ReconstructionSettings, views: Geometry, budget_bytes: int
+    loaded: LoadedRecipe, settings: ReconstructionSettings, views: Geometry, view_count: int, budget_bytes: int
 ) -> tuple[int, tuple[Tile, ...]]:
     """The memory that a run needs, and the tiles that keep it within the budget."""
     geometry, grid = loaded.geometry, loaded.grid
@@ -185,7 +189,7 @@ def _fit(
         if part is not grid and total > budget_bytes:
             return total
         rays = [math.prod(frame.view.shape) for frame in frames_for(views, part)]
-        return int(total + ray_bytes * len(geometry) * np.mean(rays) + _THREAD_BYTES_A_RAY * thread_count() * max(rays))
+        return int(total + ray_bytes * view_count * np.mean(rays) + _THREAD_BYTES_A_RAY * thread_count() * max(rays))
 
     if (whole_bytes := need_bytes(grid)) <= budget_bytes:
         return whole_bytes, ()

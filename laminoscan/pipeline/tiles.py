@@ -28,6 +28,7 @@ from laminoscan.projector.backends import Backend
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.reconstruction.account import Account, Reconstruction
 from laminoscan.reconstruction.overview import Survey, needs_survey
+from laminoscan.reconstruction.pace import Pace
 from laminoscan.reconstruction.reconstruct import reconstruct
 from laminoscan.reconstruction.settings import ReconstructionSettings
 
@@ -84,6 +85,7 @@ class TileSchedule:
     backend: Backend = "auto"
     for_inspection: bool = False
     noise_per_mm: tuple[float, ...] = ()  # at each pass of the filter
+    pace: Pace = Pace()  # noqa: RUF009
 
     def reconstruct(self, scan: PreparedScan, grid: Grid, on_progress: OnProgress) -> Reconstruction:
         done = reconstruct(
@@ -95,6 +97,7 @@ class TileSchedule:
             backend=self.backend,
             noise_per_mm=self.noise_per_mm,
             surveyed=True,
+            pace=self.pace,
         )
         return replace(done, measured=None, overview=None)
 
@@ -149,6 +152,7 @@ def reconstruct_tiles(
     loaded: LoadedRecipe,
     scan: PreparedScan,
     tiles: Sequence[Tile],
+    pace: Pace,
     path: Path,
     backend: Backend,
     workers: Workers | None,
@@ -156,7 +160,7 @@ def reconstruct_tiles(
     for_inspection: bool,
 ) -> tuple[Account, PreparedScan]:
     """Write the whole volume to a new file. Workers need to see its folder. Also gives the scan as it was surveyed."""
-    schedule = TileSchedule(loaded.grid, loaded.recipe.reconstruction, backend, for_inspection)
+    schedule = TileSchedule(loaded.grid, loaded.recipe.reconstruction, backend, for_inspection, pace=pace)
     scan, schedule, pilot = settle(scan, schedule, tiles, on_progress)
     fits: dict[int, _Fit] = {}
     if workers is None:

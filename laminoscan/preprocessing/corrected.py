@@ -17,7 +17,7 @@ from laminoscan.geometry.slab import Slab
 from laminoscan.io.selection import binned, binned_geometry
 from laminoscan.io.settings import CorrectionSettings
 from laminoscan.preprocessing.flat_field import block_levels
-from laminoscan.preprocessing.pixels import REACH_PX, clipped_patches, mend
+from laminoscan.preprocessing.pixels import REACH_PX, clipped_patches, mend, outside
 from laminoscan.preprocessing.scan import Scan
 from laminoscan.preprocessing.survey import survey_scan
 
@@ -173,7 +173,7 @@ class Corrected:
         return (flag("clipped-rays", projections=count),) if count else ()
 
     def _clipped(self, image: Float32s, window: _Window) -> NDArray[np.bool_]:
-        return (image <= self._range[0][window]) | (image >= self._range[1][window])
+        return outside(*(np.require(each, np.float32, "C") for each in (image, *(end[window] for end in self._range))))
 
     def _mended(self, image: Float32s, window: _Window) -> tuple[Float32s, int, int, int, NDArray[np.bool_] | None]:
         """Also the pixels filled, the zingers, the rays left without weight, and the patches of clipped rays."""

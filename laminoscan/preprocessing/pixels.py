@@ -59,6 +59,17 @@ def fixed_pattern(early: Float32s, late: Float32s, noise: float) -> Pattern | No
 
 
 @kernel
+def outside(image: Float32s, low: Float32s, high: Float32s) -> NDArray[np.bool_]:
+    """Which pixels have reached an end of their range."""
+    reached = np.empty(image.shape, np.bool_)
+    for row in range(image.shape[0]):
+        for column in range(image.shape[1]):
+            value = image[row, column]
+            reached[row, column] = (value <= low[row, column]) | (value >= high[row, column])
+    return reached
+
+
+@kernel
 def clipped_patches(clipped: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """Those in groups of three or more, which the part may have caused, and not a fault of the pixels."""
     patches = np.zeros_like(clipped)

@@ -13,13 +13,15 @@ from laminoscan._core.simd import CACHE_LINE_FLOATS, aligned_zeros
 from laminoscan._core.threads import in_threads, pixel_split, shares, thread_count
 from laminoscan.geometry import Geometry, Grid, View
 from laminoscan.projector.frames import Axes, Frame, Mapping, frames_for, rectify
-from laminoscan.projector.protocol import ForwardProjection, HeldInPlace, Limits
+from laminoscan.projector.layers import summed_layers
+from laminoscan.projector.protocol import HeldInPlace, Limits
 from laminoscan.projector.sweep import TILE_SLICES, Block, Update, sweep
 from laminoscan.projector.warp import GROUP, scratch_margin
 
 # A band of a slice and its footprints on two detectors fit a core's L2 cache.
 _BAND_VOXELS = 12_000
-_NO_UPDATE = Update(False, False, -math.inf, math.inf, False)
+_NO_PIXELS = np.zeros(1, np.float32)
+_PLAIN_SUM = Update(False, -math.inf, math.inf, False)
 
 
 class CpuProjector:
@@ -48,14 +50,38 @@ class CpuProjector:
 
     def forward(self, volume: Float32s, index: int) -> Float32s:
         frame = self._frames[index]
-        return self._collect(frame, self._sweep(volume, None, _NO_UPDATE, frame, self._sums[:1], frame))
+        return self._collect(frame, self._sweep(volume, None, _PLAIN_SUM, [], _NO_PIXELS, frame))
+
+    def forward_layers(self, values: Float32s, index: int) -> Float32s:
+        """`forward` of a volume with one of the `values` throughout each slice along z. Any thread may call this."""
+        frame = self._frames[index]
+        sums = summed_layers(frame, self.grid.shape, values)
+        return self._collect(frame, [(0, frame.view.rows)], sums.reshape(1, -1))
 
     def back(self, volume: Float32s, index: int, image: Float32s) -> None:
-        frame = self._frames[index]
-        # Collecting a copy multiplies it by each ray's length, as the adjoint must.
-        copy = np.array(_checked(image, frame.view.shape)).reshape(1, -1)
-        scaled = self._collect(frame, [(0, frame.view.rows)], copy)
-        self._sweep(volume, None, _NO_UPDATE._replace(wanted=True), frame, scaled, None)
+        self.back_together(volume, [index], [image])
+
+    def back_together(self, volume: Float32s, indices: Sequence[int], images: Sequence[Float32s]) -> None:
+        for axes in dict.fromkeys(self._frames[index].axes for index in indices):
+            own = [
+                (self._frames[i], image)
+                for i, image in zip(indices, images, strict=True)
+                if self._frames[i].axes == axes
+            ]
+            self._sweep(volume, None, _PLAIN_SUM, [frame for frame, _ in own], self._lengthened(own), None)
+
+    def _lengthened(self, images: list[tuple[Frame, Float32s]]) -> Float32s:
+        """In a row, and times each ray's length through a slice, as the adjoint needs them."""
+        ends = np.cumsum([_checked(image, frame.view.shape).size for frame, image in images])
+        pixels = np.empty(ends[-1], np.float32)
+
+        def lengthen(at: int) -> None:
+            frame, image = images[at]
+            place = pixels[ends[at] - image.size : ends[at]].reshape(image.shape)
+            self._collect(frame, [(0, frame.view.rows)], np.array(image).reshape(1, -1), place)
+
+        in_threads(lengthen, range(len(images)))
+        return pixels
 
     def hold(self, volume: Float32s, limits: Limits = Limits()) -> HeldInPlace:
         return HeldInPlace(self, volume, limits)
@@ -66,8 +92,10 @@ class CpuProjector:
         frame = self._frames[index]
         ahead = None if then_forward is None else self._frames[then_forward]
         fused = ahead if ahead and ahead.axes == frame.axes else None
-        update = Update(True, True, float(limits.low), float(limits.high), limits.weights is not None)
-        touched = self._sweep(volume, limits.weights, update, frame, _checked(corrections, frame.view.shape), fused)
+        update = Update(True, float(limits.low), float(limits.high), limits.weights is not None)
+        touched = self._sweep(
+            volume, limits.weights, update, [frame], _checked(corrections, frame.view.shape).ravel(), fused
+        )
         if fused:
             return self._collect(fused, touched)
         return None if then_forward is None else self.forward(volume, then_forward)
@@ -77,16 +105,20 @@ class CpuProjector:
         volume: Float32s,
         weights: Float32s | None,
         update: Update,
-        frame: Frame,
+        backs: Sequence[Frame],
         corrections: Float32s,
         ahead: Frame | None,
     ) -> list[tuple[int, int]]:
         voxels = _checked(volume, self.grid.shape)
         voxel_weights = voxels if weights is None else _checked(weights, self.grid.shape)
-        if update.wanted and not volume.flags.writeable:
+        if backs and not volume.flags.writeable:
             raise ValueError("the volume is read-only")
+        frame, table = (
+            ahead or backs[0],
+            np.array([each.mapping for each in backs], np.float64).reshape(-1, len(Mapping._fields)),
+        )
         blocks = _blocks(self.grid.shape, frame.axes)
-        views = frame.mapping, corrections, ahead is not None, (ahead or frame).mapping
+        views = table, corrections, ahead is not None, frame.mapping
 
         def sweep_block(n: int) -> tuple[int, int]:
             memory = self._sums[n], self._scratch[n], self._margin, self._tiles[n]
@@ -94,8 +126,10 @@ class CpuProjector:
 
         return in_threads(sweep_block, range(len(blocks)))
 
-    def _collect(self, frame: Frame, touched: list[tuple[int, int]], sums: Float32s | None = None) -> Float32s:
-        image, rows = np.empty(frame.view.shape, np.float32), np.array(touched)
+    def _collect(
+        self, frame: Frame, touched: list[tuple[int, int]], sums: Float32s | None = None, out: Float32s | None = None
+    ) -> Float32s:
+        image, rows = np.empty(frame.view.shape, np.float32) if out is None else out, np.array(touched)
         across, down, along = (float(self.grid.voxel_mm[2 - axis]) for axis in frame.axes)
         arguments = self._sums if sums is None else sums, rows, frame.mapping, (across, down, along), image
         pixel_split(lambda top, bottom: _collect(*arguments, top, bottom), image.shape)
@@ -108,9 +142,8 @@ def ray_lengths_mm(geometry: Geometry, grid: Grid) -> tuple[Float32s, ...]:
 
 
 def _ray_lengths_mm(geometry: Geometry, grid: Grid) -> tuple[Float32s, ...]:
-    A, ones = ForwardProjection(CpuProjector(geometry, grid)), aligned_zeros(grid.shape)
-    ones[...] = 1
-    return tuple(A(ones))
+    projector, ones = CpuProjector(geometry, grid), np.ones(grid.shape[0], np.float32)
+    return tuple(projector.forward_layers(ones, index) for index in range(len(geometry)))
 
 
 def _checked(array: Float32s, shape: tuple[int, ...]) -> Float32s:

@@ -109,6 +109,10 @@ class AstraProjector:
         slant = np.linalg.norm(rays, axis=2) / np.abs(rays[..., 2 - self._frames[index].axes[0]])
         _accumulate("BP", self.grid, volume, view, _linkable(image * slant))
 
+    def back_together(self, volume: Float32s, indices: Sequence[int], images: Sequence[Float32s]) -> None:
+        for index, image in zip(indices, images, strict=True):
+            self.back(volume, index, image)
+
     def hold(self, volume: Float32s, limits: Limits = Limits()) -> "_HeldVolume":
         return _HeldVolume(self._frames, self.grid, volume, limits, self._cupy if self._fits_device() else None)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from laminoscan._core.arrays import Float32s, Floats
-from laminoscan._core.jit import kernel
+from laminoscan._core.jit import inlined, kernel
 from laminoscan._core.threads import split
 from laminoscan.errors import InputError
 from laminoscan.geometry import Geometry, Grid, View
@@ -138,11 +138,16 @@ def _samples_a_pixel(homography: Floats, view: View, onto: View) -> tuple[int, i
 
 @kernel
 def _sample(image: Float32s, h: Floats, across: int, down: int, result: Float32s, top: int, bottom: int) -> None:
+    """In three loops, of which only the second, which fetches the pixels, cannot work on several at once."""
     rows, columns = image.shape
-    count = result.shape[1]
+    count, pixels = result.shape[1], image.reshape(-1)
+    places, corners = np.empty(count, np.uint32), np.empty((4, count), np.float32)
     xs, ys = np.empty(count, np.float32), np.empty(count, np.float32)
     totals, hits = np.empty(count, np.float32), np.empty(count, np.float32)
-    last_x, last_y, zero = np.float32(columns - 1), np.float32(rows - 1), np.float32(0)
+    a, b, c, d = corners[0], corners[1], corners[2], corners[3]
+    last_x, last_y, zero, half = np.float32(columns - 1), np.float32(rows - 1), np.float32(0), np.float32(0.5)
+    right, lower = np.uint32(columns > 1), np.uint32(columns * (rows > 1))
+    last_left, last_upper = np.float32(max(columns - 2, 0)), np.float32(max(rows - 2, 0))
     for row in range(top, bottom):
         totals[:], hits[:] = 0, 0
         for sample in range(across * down):
@@ -154,22 +159,32 @@ def _sample(image: Float32s, h: Floats, across: int, down: int, result: Float32s
             )
             dx, dy, dw = h[0, 0], h[1, 0], h[2, 0]
             for column in range(count):
-                w = w0 + dw * column
-                xs[column] = (x0 + dx * column) / w if w > 0 else -1.0
-                ys[column] = (y0 + dy * column) / w
+                step = np.float64(np.int32(column))
+                w = w0 + dw * step
+                x, y = np.float32((x0 + dx * step) * (1 / w)), np.float32((y0 + dy * step) * (1 / w))
+                inside = (w > 0) & (x >= -half) & (x <= last_x + half) & (y >= -half) & (y <= last_y + half)
+                x, y = (_within(x, last_x), _within(y, last_y)) if inside else (zero, zero)
+                left, upper = np.int32(_within(x, last_left)), np.int32(_within(y, last_upper))
+                places[column] = upper * np.int32(columns) + left
+                xs[column] = x - np.float32(left) if inside else np.float32(np.nan)
+                ys[column] = y - np.float32(upper)
             for column in range(count):
-                x, y = xs[column], ys[column]
-                if not (-0.5 <= x <= columns - 0.5 and -0.5 <= y <= rows - 0.5):
-                    continue
-                x, y = min(max(x, zero), last_x), min(max(y, zero), last_y)
-                left, upper = np.uint32(x), np.uint32(y)
-                right, lower = np.uint32(left + (x < last_x)), np.uint32(upper + (y < last_y))
-                x, y = x - np.float32(left), y - np.float32(upper)
-                above = image[upper, left] + x * (image[upper, right] - image[upper, left])
-                below = image[lower, left] + x * (image[lower, right] - image[lower, left])
-                value = above + y * (below - above)
-                if abs(value) < np.inf:
-                    totals[column] += value
-                    hits[column] += 1
+                place = places[column]
+                a[column], b[column] = pixels[place], pixels[place + right]
+                c[column], d[column] = pixels[place + lower], pixels[place + lower + right]
+            for column in range(count):
+                above = a[column] + xs[column] * (b[column] - a[column])
+                below = c[column] + xs[column] * (d[column] - c[column])
+                value = above + ys[column] * (below - above)
+                measured = abs(value) < np.float32(np.inf)
+                totals[column] += value if measured else zero
+                hits[column] += np.float32(measured)
+        line, needed = result[row], np.float32(across * down / 2)
         for column in range(count):
-            result[row, column] = totals[column] / hits[column] if 2 * hits[column] >= across * down else np.nan
+            line[column] = totals[column] / hits[column] if hits[column] >= needed else np.float32(np.nan)
+
+
+@inlined
+def _within(value: np.float32, last: np.float32) -> np.float32:
+    value = value if value > 0 else np.float32(0)
+    return value if value < last else last

@@ -2,13 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Protocol
 
 import numpy as np
 
 from laminoscan._core.arrays import Float32s
 from laminoscan._core.simd import aligned_zeros
-from laminoscan.geometry import Grid, View
+from laminoscan.geometry import Geometry, Grid, View
+
+# Back-projected in one pass. The footprints of more would not stay in a core's cache.
+VIEWS_TOGETHER = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,9 @@ class Projector(Protocol):
     def name(self) -> str: ...
 
     @property
+    def geometry(self) -> Geometry: ...
+
+    @property
     def grid(self) -> Grid: ...
 
     @property
@@ -63,6 +70,9 @@ class Projector(Protocol):
 
     def back(self, volume: Float32s, index: int, image: Float32s) -> None:
         """Add the adjoint of `forward`, applied to a finite image, to the volume."""
+
+    def back_together(self, volume: Float32s, indices: Sequence[int], images: Sequence[Float32s]) -> None:
+        """`back` of several views, for which the volume is read and written once."""
 
     def hold(self, volume: Float32s, limits: Limits = Limits()) -> Held:
         """The volume, placed where many views can use it fastest."""
@@ -110,13 +120,14 @@ class BackProjection:
         return self.T.domain
 
     def __call__(self, projections: Iterable[Float32s], out: Float32s | None = None) -> Float32s:
-        """The projections must be finite, and are taken one at a time. `out` is overwritten."""
+        """The projections must be finite, and are taken a few at a time. `out` is overwritten."""
         if out is None:
             out = aligned_zeros(self.range.shape)
         else:
             out[...] = 0
-        for index, projection in zip(range(len(self.domain)), projections, strict=True):
-            self.T.projector.back(out, index, projection)
+        numbered = zip(range(len(self.domain)), projections, strict=True)
+        while batch := list(islice(numbered, VIEWS_TOGETHER)):
+            self.T.projector.back_together(out, [index for index, _ in batch], [image for _, image in batch])
         return out
 
 

@@ -4,7 +4,7 @@ A gain only paces SART, so the 11 bits of a half float will do. The sign bit mar
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -16,8 +16,10 @@ from laminoscan._core.progress import OnProgress, Progress
 from laminoscan._core.statistics import robust_sigma
 from laminoscan._core.threads import fill, in_threads, pixel_split, thread_count
 from laminoscan.errors import InputError
+from laminoscan.geometry import Geometry
 from laminoscan.geometry.part import Shape
-from laminoscan.projector.cpu import CpuProjector, ray_lengths_mm
+from laminoscan.projector.cpu import CpuProjector
+from laminoscan.projector.frames import rectify
 from laminoscan.projector.protocol import Projector
 from laminoscan.projector.surround import Surround
 
@@ -80,21 +82,51 @@ class MeasuredRays(NamedTuple):
         return MeasuredRays(self.projector, [Rays(each.targets.copy(), each.packed_gains) for each in self.rays])
 
 
-def read_each(read: Callable[[int], _Read], indices: Sequence[int], on_progress: OnProgress) -> list[_Read]:
+def read_each(
+    read: Callable[[int], _Read], indices: Sequence[int], on_progress: OnProgress, stage: str = "Reading projections"
+) -> list[_Read]:
     """A few projections at a time, so that the measured ones are never all in memory."""
     results: list[_Read] = []
     while len(results) < len(indices):
-        on_progress(Progress("Reading projections", len(results), len(indices)))
-        results += in_threads(read, indices[len(results) : len(results) + 2 * thread_count()])
-    on_progress(Progress("Reading projections", len(indices), len(indices)))
+        on_progress(Progress(stage, len(results), len(indices)))
+        results += in_threads(read, indices[len(results) : len(results) + 4 * thread_count()])
+    on_progress(Progress(stage, len(indices), len(indices)))
     return results
 
 
 def read_projections(measured: Projections, projector: Projector, on_progress: OnProgress) -> list[Float32s]:
     """On the projector's detectors."""
-    projections = read_each(
-        lambda index: projector.resample(index, np.asarray(measured[index])), range(len(measured)), on_progress
+    return _usable(
+        read_each(lambda at: projector.resample(at, np.asarray(measured[at])), range(len(measured)), on_progress)
     )
+
+
+def read_merged(
+    measured: Projections, geometry: Geometry, count: int, projector: Projector, on_progress: OnProgress
+) -> list[Float32s]:
+    """For a projector of `geometry.merged(count)`: each group's mean, exact in the middle of the volume's depth."""
+    if count == 1:
+        return read_projections(measured, projector, on_progress)
+    groups = geometry.groups(count)
+
+    def mean(at: int) -> Float32s:
+        total, *others = (
+            rectify(
+                np.asarray(measured[index]),
+                geometry[index],
+                replace(projector.views[at], source=geometry[index].source),
+            )
+            for index in groups[at]
+        )
+        for other in others:
+            total += other
+        total /= np.float32(len(groups[at]))
+        return total
+
+    return _usable(read_each(mean, range(len(groups)), on_progress))
+
+
+def _usable(projections: list[Float32s]) -> list[Float32s]:
     if not any(np.isfinite(projection).any() for projection in projections):
         raise InputError(
             "No measured ray passes through the volume. Check its centre_mm and size_mm, and the geometry; "
@@ -175,21 +207,14 @@ def weigh_rays(
             return share_out(index, span_mm, span_mm, usable)
         return Rays(targets, _packed(span_mm, usable, usable, voxel_mm))
 
-    size_bytes = spare.nbytes + sum(projection.nbytes for projection in projections)
-    if isinstance(projector, CpuProjector) and projector.geometry.memo.has_room(size_bytes):
-        spans_mm = ray_lengths_mm(projector.geometry, projector.grid)
-        rays = in_threads(lambda index: weigh(index, spans_mm[index].copy()), range(len(projections)))
-        on_progress(Progress(_STAGE, len(rays), len(rays)))
-    else:
-        fill(spare, 1.0)
-        rays = _from_lengths(weigh, spare, projector, on_progress)
+    rays = _from_lengths(weigh, np.ones((len(spare), 1, 1), np.float32), spare, projector, on_progress)
     if occupancy is None or filled:
         return rays
-    fill(spare, occupancy)
-    del occupancy
-    return _from_lengths(
-        lambda index, inside_mm: share_out(index, inside_mm, *_lengths_of(rays[index])), spare, projector, on_progress
-    )
+
+    def within(index: int, inside_mm: Float32s) -> Rays:
+        return share_out(index, inside_mm, *_lengths_of(rays[index]))
+
+    return _from_lengths(within, occupancy, spare, projector, on_progress)
 
 
 def shortened(rays: list[Rays], projector: Projector, excluded: Float32s, on_progress: OnProgress) -> list[Rays]:
@@ -201,7 +226,7 @@ def shortened(rays: list[Rays], projector: Projector, excluded: Float32s, on_pro
             rays[index].targets, _packed(span_mm - lost_mm, usable, rays[index].whole, min(projector.grid.voxel_mm))
         )
 
-    return _from_lengths(shorten, excluded, projector, on_progress)
+    return _from_lengths(shorten, excluded, excluded, projector, on_progress)
 
 
 def _some_views(projections: list[Float32s]) -> range:
@@ -228,11 +253,21 @@ def _lengths_of(rays: Rays) -> tuple[Float32s, NDArray[np.bool_]]:
 
 
 def _from_lengths(
-    weigh: Callable[[int, Float32s], Rays], shares: Float32s, projector: Projector, on_progress: OnProgress
+    weigh: Callable[[int, Float32s], Rays],
+    shares: Float32s,
+    spare: Float32s,
+    projector: Projector,
+    on_progress: OnProgress,
 ) -> list[Rays]:
-    """`weigh(index, lengths_mm)` for each view, with its rays' lengths through the volume `shares`."""
+    """`weigh(index, lengths_mm)` for each view, with its rays' lengths through `shares`, broadcast to a volume."""
     rays: list[Rays] = []
-    count, held = len(projector.views), projector.hold(shares)
+    count = len(projector.views)
+    if shares[0].size == 1 and isinstance(projector, CpuProjector):
+        values = np.broadcast_to(shares.ravel(), len(spare))
+        return read_each(lambda at: weigh(at, projector.forward_layers(values, at)), range(count), on_progress, _STAGE)
+    if shares is not spare:
+        fill(spare, shares)
+    held = projector.hold(spare)
     for first in range(0, count, thread_count()):
         batch = [(index, held.forward(index)) for index in range(first, min(first + thread_count(), count))]
         rays += in_threads(lambda work: weigh(*work), batch)

@@ -1,8 +1,8 @@
-"""One pass over a block of the volume: back-project one view, then project the next while the voxels are in cache."""
+"""One pass over a block of the volume: back-project some views, then project the next while the voxels are in cache."""
 
 from typing import NamedTuple
 
-from laminoscan._core.arrays import Float32s
+from laminoscan._core.arrays import Float32s, Floats
 from laminoscan._core.jit import inlined, kernel
 from laminoscan._core.simd import CACHE_LINE_FLOATS, LANES, Pointer, at, prefetch, start_of, transpose_square
 from laminoscan.projector.frames import Mapping
@@ -28,7 +28,6 @@ class Block(NamedTuple):
 
 
 class Update(NamedTuple):
-    wanted: bool
     mean: bool  # SART's mean over a voxel's rays, in place of the adjoint's sum
     low: float
     high: float
@@ -41,7 +40,7 @@ def sweep(
     weights: Float32s,
     block: Block,
     update: Update,
-    back: Mapping,
+    backs: Floats,
     corrections: Float32s,
     project: bool,
     ahead: Mapping,
@@ -50,11 +49,13 @@ def sweep(
     margin: int,
     tiles: Float32s,
 ) -> tuple[int, int]:
-    """Returns the rows of `sums`, which counts in slices, that were added to."""
+    """Returns the rows of `sums`, which counts in slices, that were added to.
+
+    Each row of `backs` is a `Mapping`. Their images follow one another in `corrections`.
+    """
     scratch[:] = 0
     stride = scratch.shape[1]
     blends = at(start_of(scratch), margin)
-    image = Plane(start_of(corrections), back.columns, 0, back.rows, back.columns)
     projection = Plane(start_of(sums), ahead.columns, 0, ahead.rows, ahead.columns)
     first_row, end_row = ahead.rows, 0
     tiled, tile_size = block.column_stride != 1, block.band * block.tile_stride
@@ -77,12 +78,17 @@ def sweep(
             for member in range(count):
                 plane = Plane(at(data, member * slice_stride), row_stride, top, bottom, block.columns)
                 upcoming = at(plane.data, slice_stride + top * row_stride)
-                for cut in range(back.cuts if update.wanted else 0):
-                    warp = _onto_detector(back, first + member, cut)
-                    gain = (1 / warp.scale**2 if update.mean else 1.0) / back.cuts
-                    slice_shares = at(data_shares, member * slice_stride)
-                    change = Change(gain, True, update.low, update.high, update.weighted, slice_shares)
-                    add_warped(image, plane, warp, change, blends, stride, upcoming)
+                pixels = start_of(corrections)
+                for view in range(len(backs)):
+                    back = _mapping(backs, view)
+                    image = Plane(pixels, back.columns, 0, back.rows, back.columns)
+                    for cut in range(back.cuts):
+                        warp = _onto_detector(back, first + member, cut)
+                        gain = (1 / warp.scale**2 if update.mean else 1.0) / back.cuts
+                        slice_shares = at(data_shares, member * slice_stride)
+                        change = Change(gain, True, update.low, update.high, update.weighted, slice_shares)
+                        add_warped(image, plane, warp, change, blends, stride, upcoming)
+                    pixels = at(pixels, back.rows * back.columns)
                 for cut in range(ahead.cuts if project else 0):
                     onto = _onto_detector(ahead, first + member, cut)
                     warp = Warp(-onto.row / onto.scale, -onto.column / onto.scale, 1 / onto.scale)
@@ -98,9 +104,17 @@ def sweep(
                     )
                     low, high = overlapping(top, bottom, warp.row, warp.scale, 0, ahead.rows)
                     first_row, end_row = min(first_row, low), max(end_row, high)
-            if tiled and update.wanted:
+            if tiled and len(backs):
                 _exchange(voxels, voxel_tile, block, count, top, bottom, False)
     return first_row, end_row
+
+
+@inlined
+def _mapping(table: Floats, row: int) -> Mapping:
+    rows, columns, cuts = int(table[row, 6]), int(table[row, 7]), int(table[row, 8])
+    return Mapping(
+        table[row, 0], table[row, 1], table[row, 2], table[row, 3], table[row, 4], table[row, 5], rows, columns, cuts
+    )
 
 
 @inlined

@@ -1,6 +1,7 @@
 """A volume, how it was made, and whether it explains the projections."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from laminoscan._core.arrays import Float32s
 from laminoscan._core.sampling import scrambled
 from laminoscan._core.statistics import robust_sigma
+from laminoscan._core.threads import in_threads
 from laminoscan.findings import Flag, flag
 from laminoscan.geometry import Geometry, Grid, View, Volume
 from laminoscan.projector.protocol import Projector
@@ -78,17 +80,18 @@ def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry
 
     A plain mean of the residual would not do: one pore hardly moves it. None if the projections show no detail.
     """
-    details: list[list[list[Float32s]]] = [[] for _ in range(_SCALES)]
+
+    def at_each_scale(work: tuple[int, Float32s]) -> list[list[Float32s]]:
+        index, projected = work
+        pair = np.stack([rays[index].targets, rays[index].targets - projected])
+        np.copyto(pair, np.nan, where=~rays[index].whole)
+        pair = _binned(pair, _pixel_ratio(geometry[index], projector.views[index]))
+        return [_detail(pair := _binned(pair, 2)) for _ in range(_SCALES)]
+
     held = projector.hold(volume)
     # Those that SART used longest ago, and so flatter the volume least.
-    for index in scrambled(len(rays))[: max(_PIXELS // max(ray.targets.size for ray in rays), _FEWEST_VIEWS)]:
-        view, targets = projector.views[index], rays[index].targets
-        pair = np.stack([targets, targets - held.forward(index)])
-        pair[:, ~rays[index].whole] = np.nan
-        pair = _binned(pair, _pixel_ratio(geometry[index], view))
-        for found in details:
-            pair = _binned(pair, 2)
-            found.append(_detail(pair))
+    some = scrambled(len(rays))[: max(_PIXELS // max(ray.targets.size for ray in rays), _FEWEST_VIEWS)]
+    details = zip(*in_threads(at_each_scale, [(index, held.forward(index)) for index in some]), strict=True)
     shares, ceiling = [], np.inf
     thickest = float(np.mean([np.percentile(ray.targets[::4, ::4], 90) for ray in rays[::8]]))
     faintest = max(_FAINTEST_SHARE * thickest, 1e-4)
@@ -117,7 +120,7 @@ def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry
     return max(shares, default=None)
 
 
-def _evened(found: list[list[Float32s]]) -> list[list[Float32s]]:
+def _evened(found: Sequence[list[Float32s]]) -> list[list[Float32s]]:
     """Scale down the projections that are noisier than most: resampling smooths some, but not the aligned ones."""
     spreads = [float(np.quantile(np.abs(left), 0.8)) if (left := np.hstack(view)[1]).size else 0.0 for view in found]
     usual = float(np.median(spreads))

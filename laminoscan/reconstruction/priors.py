@@ -68,7 +68,7 @@ def start_volume(
 
     with naming(path):
         prior = scan.geometry.memo.call(read_prior, path, projector.grid, "start_volume")
-        fit = register_start(prior, scan.geometry, projector, rays, on_progress)
+        fit = register_start(prior, projector.geometry, projector, rays, on_progress)
     return fit.values, fit.notes
 
 

@@ -10,20 +10,22 @@ import numpy as np
 from laminoscan._core.arrays import Float32s
 from laminoscan._core.progress import OnProgress, ignore_progress
 from laminoscan._core.simd import aligned_zeros
+from laminoscan._core.threads import split
 from laminoscan.geometry import Grid, Volume
 from laminoscan.geometry.part import Shape
 from laminoscan.geometry.resample import resample
 from laminoscan.prepared_scan import PreparedScan
 from laminoscan.projector.backends import Backend, make_projector
 from laminoscan.projector.protocol import Limits, Projector
-from laminoscan.projector.rays import MeasuredRays, Rays, read_projections, shortened, signal_to_noise, weigh_rays
+from laminoscan.projector.rays import MeasuredRays, Rays, read_merged, shortened, signal_to_noise, weigh_rays
 from laminoscan.projector.surround import Surround
 from laminoscan.reconstruction.account import Reconstruction, gives_true_attenuation, unexplained_share
 from laminoscan.reconstruction.overview import Survey, needs_survey
+from laminoscan.reconstruction.pace import Pace
 from laminoscan.reconstruction.priors import given_weights, sound_attenuation_per_mm, start_volume, weights_from_volume
 from laminoscan.reconstruction.regularisers.median import median_filter
 from laminoscan.reconstruction.regularisers.regularisation import EVERY_VIEWS, regularisation
-from laminoscan.reconstruction.sart import RELAXATION, Schedule, sart
+from laminoscan.reconstruction.sart import FEWEST_ITERATIONS, RELAXATION, Schedule, sart
 from laminoscan.reconstruction.settings import ReconstructionSettings
 
 # Between two levels, long steps find the outlines sooner, as long as one update's noise stays a small share of the
@@ -45,6 +47,7 @@ def reconstruct(
     backend: Backend = "auto",
     noise_per_mm: Sequence[float] = (),
     surveyed: bool = False,
+    pace: Pace = Pace(),
 ) -> Reconstruction:
     """Attenuation in 1/mm, from a scan whose models, and those of `settings`, are registered.
 
@@ -55,16 +58,16 @@ def reconstruct(
     name hold to the end, unless the volume is `for_inspection`.
 
     `noise_per_mm` holds the filter to the noise of another reconstruction, so that tiles are filtered alike. A tile's
-    scan is `surveyed` already: it has the whole volume's overview, if it needs one.
+    scan is `surveyed` already: it has the whole volume's overview, if it needs one. `pace` is from `pace_for`.
     """
-    asked, settings, geometry = settings, settings.resolved(scan.part), scan.geometry
+    asked, settings, geometry = settings, settings.resolved(scan.part), scan.geometry.merged(pace.merged)
     if not settings.algorithm.iterative:
         from laminoscan.reconstruction.one_pass.methods import reconstruct_in_one_pass
 
         return reconstruct_in_one_pass(scan, grid, settings, backend, on_progress)
     projector, overview = make_projector(geometry, grid, backend), scan.overview
     survey = Survey(scan, grid) if settings.roi_correction and needs_survey(scan) and not surveyed else None
-    projections = read_projections(survey or scan.projections, projector, on_progress)
+    projections = read_merged(survey or scan.projections, scan.geometry, pace.merged, projector, on_progress)
     if survey:
         overview, _, matters = survey.reconstruct(on_progress)
         overview = overview if matters else None
@@ -89,20 +92,23 @@ def reconstruct(
     noise_per_mm = list(noise_per_mm)
     nominal_per_mm = attenuation if settings.weights == "part" else 0
     regularise = regularisation(settings.filter, bool(settings.two_levels), limits, grid, nominal_per_mm, noise_per_mm)
-    schedule = _schedule(settings, regularise)
+    restricted = limits.weights is not None or limits.low > 0 or limits.high < math.inf
+    flattering = bool(settings.start_volume or settings.filter.regulariser)
+    released = (restricted or flattering) if for_inspection else (restricted and not asked.sets_limits)
+    fewest = max(FEWEST_ITERATIONS, pace.rounds - released)  # so that every view has its say
+    schedule = replace(_schedule(settings, regularise), rounds=pace.rounds, fewest_iterations=fewest)
     residuals = settings.algorithm.load()(values, projector, weighted_rays, limits, schedule, on_progress)
     iterations = len(residuals)
     if settings.weights == "fur":
         _keep_where(values, limits.weights, above=0.99)
-    restricted = limits.weights is not None or limits.low > 0 or limits.high < math.inf
-    flattering = settings.start_volume or settings.filter.regulariser
-    if (restricted or flattering) if for_inspection else (restricted and not asked.sets_limits):
-        residuals += sart(values, projector, rays, Limits(min(limits.low, 0)), _LAST_LOOK, on_progress)
+    if released:
+        last_look = replace(_LAST_LOOK, rounds=pace.rounds, first_round=iterations)
+        residuals += sart(values, projector, rays, Limits(min(limits.low, 0)), last_look, on_progress)
         notes += ("A last iteration ran free of weights, upper bound and filter, so that none hides a flaw.",)
     unexplained = unexplained_share(values, projector, geometry, rays) if for_inspection else None
     return Reconstruction(
         settings,
-        notes,
+        (*notes, *pace.notes),
         projector.name,
         tuple(residuals),
         unexplained,
@@ -117,15 +123,20 @@ def reconstruct(
 
 
 def measure_rays(
-    scan: PreparedScan, grid: Grid, backend: Backend, on_progress: OnProgress, overview: Volume | None = None
+    scan: PreparedScan,
+    grid: Grid,
+    backend: Backend,
+    on_progress: OnProgress,
+    overview: Volume | None = None,
+    pace: Pace = Pace(),
 ) -> MeasuredRays:
     """With ROI correction by the scan's shape, and by the `overview` of a reconstruction."""
-    projector = make_projector(scan.geometry, grid, backend)
-    projections = read_projections(scan.projections, projector, on_progress)
+    projector = make_projector(geometry := scan.geometry.merged(pace.merged), grid, backend)
+    projections = read_merged(scan.projections, scan.geometry, pace.merged, projector, on_progress)
     scan.linearise(projections)
     surround = None
     if overview:
-        surround = Surround(overview, sound_attenuation_per_mm(scan, projections, projector), scan.geometry, grid)
+        surround = Surround(overview, sound_attenuation_per_mm(scan, projections, projector), geometry, grid)
     rays = weigh_rays(projections, projector, scan.shape, aligned_zeros(grid.shape), on_progress, surround)
     return MeasuredRays(projector, rays)
 
@@ -136,7 +147,7 @@ def _start(
     """The uniform part, and the overview's deviations from it."""
     occupancy = np.broadcast_to(outline.occupancy(grid) if outline else np.float32(0), grid.shape)
     if not overview:
-        np.multiply(occupancy, attenuation_per_mm, out=values)
+        split(lambda a, b: np.multiply(occupancy[a:b], attenuation_per_mm, out=values[a:b]), len(values))
         return
     for plane, share in zip(resample(overview, grid, out=values, beyond="nearest"), occupancy, strict=True):
         plane += np.float32(attenuation_per_mm) * share

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -39,6 +40,9 @@ class Schedule:
     regularise_every_views: int = EVERY_VIEWS
     momentum: float = 0.0  # share of each iteration's change that is repeated before the next
     stage: str = "Reconstructing"
+    rounds: int = 1  # iterations that share out one pass through the views
+    first_round: int = 0
+    fewest_iterations: int = FEWEST_ITERATIONS
 
 
 def sart(
@@ -58,22 +62,33 @@ def sart(
 
     `volume` is x, (z, y, x) in 1/mm, and is improved in place. Returns each iteration's root mean square residual.
     There is an update for each of `rays`. They are one a view, unless `view_of` names each one's view.
+    With `rounds`, an iteration takes only that share of them, evenly spread, and the next goes on with others.
     """
     view_of = view_of or range(len(rays))
-    order = scrambled(len(rays))
-    squares, counts = np.zeros(len(rays)), np.zeros(len(rays))
-    stopping = _StoppingCriterion(volume, limits, schedule.iterations, schedule.momentum)
+    orders = np.array_split(scrambled(len(rays)), schedule.rounds)
+    squares, counts = np.zeros((2, len(orders[0])))
+
+    def order_of(iteration: int) -> list[int]:
+        return list(orders[(schedule.first_round + iteration) % len(orders)].tolist())
+
+    def updates(iterations: int) -> int:
+        return sum(len(order_of(iteration)) for iteration in range(iterations))
+
+    stopping = _StoppingCriterion(volume, limits, schedule)
     held = projector.hold(volume, limits)
     projected, done, pictured = None, 0, time.monotonic()
     while not stopping.finished:
-        end = len(order) * (schedule.iterations or len(stopping.residuals) + 1)
-        for index, following in zip(order, order[1:] + order[:1], strict=True):
+        iteration = len(stopping.residuals)
+        order, end = order_of(iteration), updates(schedule.iterations or iteration + 1)
+        expected = updates(stopping.expected_iterations)
+        squares[len(order) :] = counts[len(order) :] = 0
+        for place, (index, following) in enumerate(pairwise(order + order_of(iteration + 1)[:1])):
             if projected is None:
                 projected = held.forward(view_of[index])
-            squares[index], counts[index] = rays[index].to_corrections(projected, schedule.relaxation)
+            squares[place], counts[place] = rays[index].to_corrections(projected, schedule.relaxation)
             done += 1
             regularise = schedule.regularise if due(done, end, schedule.regularise_every_views) else None
-            disturbed = regularise or (following == order[0] and (schedule.momentum or done == end))
+            disturbed = regularise or (index == order[-1] and (schedule.momentum or done == end))
             projected = held.update(view_of[index], projected, None if disturbed else view_of[following])
             if regularise:
                 held.fetch()
@@ -83,7 +98,7 @@ def sart(
                 held.fetch()
                 pictured = time.monotonic()
             residual = math.sqrt(squares.sum() / max(counts.sum(), 1))
-            on_progress(Progress(schedule.stage, done, stopping.expected_iterations * len(order), residual, volume))
+            on_progress(Progress(schedule.stage, done, expected, residual, volume))
         if schedule.momentum:
             held.fetch()
         stopping.end_iteration(residual)
@@ -96,9 +111,11 @@ def sart(
 class _StoppingCriterion:
     """Says when to stop, and applies the momentum between iterations, as both need the volume's last state."""
 
-    def __init__(self, volume: Float32s, limits: Limits, iterations: int | None, momentum: float) -> None:
-        self._volume, self._limits, self._iterations, self._momentum = volume, limits, iterations, momentum
-        self._before = volume.copy() if momentum else None
+    def __init__(self, volume: Float32s, limits: Limits, schedule: Schedule) -> None:
+        self._volume, self._limits = volume, limits
+        self._iterations, self._momentum = schedule.iterations, schedule.momentum
+        self._fewest = schedule.fewest_iterations
+        self._before = volume.copy() if self._momentum else None
         self._flipped = 0
         self.residuals: list[float] = []
         self.finished = False
@@ -106,13 +123,13 @@ class _StoppingCriterion:
     @property
     def expected_iterations(self) -> int:
         """While one is under way."""
-        return self._iterations or min(max(FEWEST_ITERATIONS, (len(self.residuals) + 1) * 5 // 4), MOST_ITERATIONS)
+        return self._iterations or min(max(self._fewest, (len(self.residuals) + 1) * 5 // 4), MOST_ITERATIONS)
 
     def end_iteration(self, residual: float) -> None:
         self.residuals.append(residual)
         count = len(self.residuals)
         moving = self._before is not None and self._still_flipping(self._before)
-        falling = count < FEWEST_ITERATIONS or residual < (1 - _LEAST_GAIN) * self.residuals[-2]
+        falling = count < self._fewest or residual < (1 - _LEAST_GAIN) * self.residuals[-2]
         self.finished = count >= (self._iterations or MOST_ITERATIONS) or not (self._iterations or moving or falling)
         if self._before is not None and not self.finished:
             limits, before = self._limits, self._before

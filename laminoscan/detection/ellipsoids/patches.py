@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from laminoscan._core.arrays import Float32s, Floats
 from laminoscan._core.jit import kernel
-from laminoscan._core.progress import OnProgress, Progress
+from laminoscan._core.progress import OnProgress
 from laminoscan._core.sampling import evenly_spaced
 from laminoscan._core.statistics import robust_sigma
 from laminoscan.detection.ellipsoids import THRESHOLDS
@@ -15,6 +15,7 @@ from laminoscan.detection.ellipsoids.edges import SoundPart
 from laminoscan.geometry import View
 from laminoscan.io.selection import binned
 from laminoscan.prepared_scan import PreparedScan
+from laminoscan.projector.rays import read_each
 
 MOST_CELLS = 28  # along a patch's side; a wider one is binned
 _MOST_PATCHES = 30_000
@@ -55,12 +56,14 @@ def cut_patches(
     boxes = _boxes(frames, centres_mm, radii_mm, scan.geometry.detector_shape)
     cells = np.empty((boxes[..., 2] * boxes[..., 3]).sum(), np.float32)
     borders = np.full((len(centres_mm), wanted, 2), np.nan)
-    for done, (index, view) in enumerate(zip(indices, views, strict=True)):
-        if boxes[:, done, 2].any():
-            chords = sound.lengths_mm(scan.shape, view)
-            image = np.require(scan.projections[index], np.float32, ["C", "W"])
-            _cut(image, chords, sound.attenuation_per_mm, THRESHOLDS.max_unmeasured_share, boxes, done, cells, borders)
-        on_progress(Progress("Measuring", done + 1, wanted))
+
+    def cut(at: int) -> None:
+        if boxes[:, at, 2].any():
+            chords = sound.lengths_mm(scan.shape, views[at])
+            image = np.require(scan.projections[indices[at]], np.float32, ["C", "W"])
+            _cut(image, chords, sound.attenuation_per_mm, THRESHOLDS.max_unmeasured_share, boxes, at, cells, borders)
+
+    read_each(cut, range(wanted), on_progress, "Measuring")
     boxes[np.isnan(borders[..., 0]), 2:4] = 0
     return Patches(cells, boxes, frames, borders[..., 0], borders[..., 1], fixed_noise_share(scan))
 

@@ -233,7 +233,9 @@ class Pores(Detector):
             proposed,
             indications=tuple(with_form(each, grid) for each in (*found.indications, *losses)),
             pore_columns=porosity if len(columns) == len(sights) else None,
-            detectability=claimed(proposed.detectability, sights, found.sharpness, best, found.contrast_share),
+            detectability=claimed(
+                proposed.detectability, sights, found.sharpness, best, found.contrast_share, volume.blur_voxels
+            ),
             flags=proposed.flags + found.flags,
             notes=found.notes,
         )

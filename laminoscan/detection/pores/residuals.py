@@ -5,6 +5,8 @@ than without it, once the stronger flaws are taken out of them.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +14,20 @@ from numpy.typing import NDArray
 
 from laminoscan._core.arrays import Float32s, Floats
 from laminoscan._core.jit import inlined, kernel
-from laminoscan._core.sampling import evenly_spaced
+from laminoscan._core.sampling import evenly_spaced, scrambled
 from laminoscan._core.statistics import SIGMA_PER_MAD, robust_sigma
-from laminoscan._core.threads import in_threads, thread_count
+from laminoscan._core.threads import fill, in_threads, split, thread_count
 from laminoscan.detection.ellipsoids.patches import frame_of
 from laminoscan.detection.pores import THRESHOLDS
 from laminoscan.detection.pores.smoothing import smooth_plane
 from laminoscan.geometry import Grid
+from laminoscan.projector.cpu import CpuProjector
+from laminoscan.projector.protocol import VIEWS_TOGETHER
 from laminoscan.projector.rays import MeasuredRays
 
 _WITNESSES = 64  # projections that try a candidate
 _MARGIN, _MARGIN_SHARE = 3, 0.15  # around a shadow: pixels, and a share of its width
+_TRIED_VIEWS, _UNSEEN_NOISE_SHARE = 6, 0.2
 _BIN = 4  # pixels a side of the cells that give a projection's level
 
 Indices = NDArray[np.intp]
@@ -73,15 +78,23 @@ class Residuals:
         self._layout = np.column_stack([[view.shape for view in views], sizes.cumsum() - sizes]).astype(np.intp)
         self._cells = np.empty(sizes.sum(), np.float32)
         self._doubts = np.zeros(sizes.sum(), np.float32)  # how steep the known flaws' shadows are
-        held = self.projector.hold(sound)
-        for index in reversed(range(len(views))):
-            own, image = rays.pop(), self._image(self._cells, index)
-            np.subtract(own.targets, shadow := held.forward(index), out=image)
+        layers, held = _as_layers(measured, sound), self.projector.hold(sound)
+
+        def subtract(work: tuple[int, Float32s | None]) -> None:
+            index, shadow = work
+            if shadow is None:
+                assert layers
+                shadow = layers(index)
+            _difference(rays[index].targets, shadow, rays[index].packed_gains.codes, self._image(self._cells, index))
             if is_fitted:
                 _corners(shadow, self._image(self._doubts, index))
-            image[own.packed_gains.codes == 0] = np.nan
+
+        while rays:
+            batch = range(max(len(rays) - 2 * thread_count(), 0), len(rays))
+            in_threads(subtract, [(index, None if layers else held.forward(index)) for index in batch])
+            del rays[batch.start :]
         self._witnesses = np.array(evenly_spaced(len(views), _WITNESSES), np.intp)
-        steps = np.concatenate([self._steps(index) for index in evenly_spaced(len(views), 4)])
+        steps = np.concatenate([_steps(self._image(self._cells, index)) for index in evenly_spaced(len(views), 4)])
         self.noise = max(robust_sigma(steps[np.isfinite(steps)]) / math.sqrt(2), least_noise)
 
     def evidence(self, body: Body) -> Evidence | None:
@@ -103,11 +116,11 @@ class Residuals:
 
     def subtract(self, body: Body) -> None:
         """Take a flaw's shadow out of every projection, and trust the rays through it less from now on."""
-        _subtract(*body, 1.0, self._frames, self._layout, self._cells, self._doubts)
+        self._add(body, 1.0)
 
     def restore(self, body: Body) -> None:
         """Undo `subtract`."""
-        _subtract(*body, -1.0, self._frames, self._layout, self._cells, self._doubts)
+        self._add(body, -1.0)
 
     def back_project(self, out: Float32s) -> None:
         """Into (z, y, x) `out`: the mean of the projections' detail, which is the matched filter of any thin flaw."""
@@ -118,23 +131,46 @@ class Residuals:
             _detail(image, self._image(self._doubts, index), np.float32(THRESHOLDS.shadow_error / self.noise), result)
             return result
 
-        out[...], count = 0, len(self._frames)
-        for first in range(0, count, thread_count()):
-            batch = range(first, min(first + thread_count(), count))
-            for index, image in zip(batch, in_threads(detail, batch), strict=True):
-                self.projector.back(out, index, image)
+        count, together = len(self._frames), max(VIEWS_TOGETHER, thread_count())
+        fill(out, 0.0)
+        for first in range(0, count, together):
+            batch = range(first, min(first + together, count))
+            self.projector.back_together(out, batch, in_threads(detail, batch))
         out /= count
 
     def _image(self, cells: Float32s, index: int) -> Float32s:
         rows, columns, start = self._layout[index]
         return cells[start : start + rows * columns].reshape(rows, columns)
 
-    def _steps(self, index: int) -> Float32s:
-        """Two pixels apart, since resampling gives neighbours some of the same noise."""
-        image = self._image(self._cells, index)
-        image = image if image.shape[1] >= len(image) else image.T
-        lines = image[:: max(len(image) // 32, 1)]
-        return (lines[:, 2:] - lines[:, :-2]).ravel()
+    def _add(self, body: Body, sign: float) -> None:
+        def in_views(start: int, stop: int) -> None:
+            _subtract(*body, sign, self._frames[start:stop], self._layout[start:stop], self._cells, self._doubts)
+
+        split(in_views, len(self._frames))
+
+
+def _as_layers(measured: MeasuredRays, sound: Float32s) -> Callable[[int], Float32s] | None:
+    """The shadows of a plain plate, in closed form. None unless they match the whole model's, far within the noise."""
+    projector, rays = measured
+    if not isinstance(projector, CpuProjector) or len(rays) < 4 * _TRIED_VIEWS:
+        return None
+    step = max(min(sound.shape[1:]) // 32, 1)
+    values = np.median(sound[:, ::step, ::step], axis=(1, 2))
+    for index in scrambled(len(rays))[:_TRIED_VIEWS]:
+        usable, shadow = rays[index].packed_gains.codes > 0, projector.forward(sound, index)
+        steps = _steps(np.where(usable, rays[index].targets - shadow, np.nan))
+        noise = robust_sigma(steps[np.isfinite(steps)]) / math.sqrt(2)
+        shadow -= projector.forward_layers(values, index)
+        if not np.abs(shadow).max(where=usable, initial=0) <= _UNSEEN_NOISE_SHARE * noise:
+            return None
+    return partial(projector.forward_layers, values)
+
+
+def _steps(image: Float32s) -> Float32s:
+    """Two pixels apart, since resampling gives neighbours some of the same noise."""
+    image = image if image.shape[1] >= len(image) else image.T
+    lines = image[:: max(len(image) // 32, 1)]
+    return (lines[:, 2:] - lines[:, :-2]).ravel()
 
 
 def _corners(shadow: Float32s, out: Float32s) -> None:
@@ -150,6 +186,14 @@ def _weighted_median(values: Floats, weights: Floats) -> float:
     order = np.argsort(values)
     running = np.cumsum(weights[order])
     return float(values[order[np.searchsorted(running, running[-1] / 2)]])
+
+
+@kernel
+def _difference(targets: Float32s, shadow: Float32s, codes: NDArray[np.uint16], out: Float32s) -> None:
+    for row in range(out.shape[0]):
+        for column in range(out.shape[1]):
+            left = targets[row, column] - shadow[row, column]
+            out[row, column] = left if codes[row, column] else np.float32(np.nan)
 
 
 @kernel

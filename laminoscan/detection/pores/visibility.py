@@ -113,13 +113,22 @@ def smallest_in_all(
 
 
 def claimed(
-    seen: Detectability, sights: Sequence[Sight], sharpness: Sharpness, best: Sharpness, contrast_share: float
+    seen: Detectability,
+    sights: Sequence[Sight],
+    sharpness: Sharpness,
+    best: Sharpness,
+    contrast_share: float,
+    merged_voxels: float = 0.0,
 ) -> Detectability:
-    """With the size that follows from the scan's sharpness and contrast, and those that their `best` would give."""
+    """With the size that follows from the scan's sharpness and contrast, and those that their `best` would give.
+
+    Merged views blur by `merged_voxels`, which is right across any crack that their rays run along.
+    """
     lowest, harmless = THRESHOLDS.made_up_contrast_shares
     share = float(np.interp(contrast_share, (0, lowest, harmless), (0, lowest, 1)))
     # A blur widens a gap's image, whose curvature falls as the cube of its width.
-    blurs = (max(blur_variance(sharpness, each.voxel_mm) - _PLANTED_SIGMA**2, 0) / _FILTER_VARIANCE for each in sights)
+    variances = (blur_variance(sharpness, each.voxel_mm) + merged_voxels**2 for each in sights)
+    blurs = (max(variance - _PLANTED_SIGMA**2, 0) / _FILTER_VARIANCE for variance in variances)
     cracks_mm = [
         (each.crack_mm or math.inf) * (1 + blur) ** 1.5 / share for each, blur in zip(sights, blurs, strict=True)
     ]

@@ -74,7 +74,7 @@ class ReferenceComparison(Detector):
     kinds = "missing-material", "extra-material"
     required_keys = ("reference",)
     optional_keys = ("displacement_mm",)
-    needs_rays = True
+    needs_rays = needs_every_view = True
     bytes_a_voxel = 40  # the reference, its spread, the difference, its tolerance and their filtered copies
     stored_volumes = ("difference",)
     thresholds = THRESHOLDS
