@@ -11,21 +11,31 @@ def _texture(array, indices):
     return map_coordinates(array, indices, order=1, mode="grid-constant")
 
 
-def _unpack(volume_id, image_id):
+def _unpack(volume_id, image_id, view):
     """The arrays, the voxel's size, and the view in voxel indices, all ordered (z, y, x)."""
     from astra import data3d
 
-    volume, image = data3d.get_shared(volume_id), data3d.get_shared(image_id)[:, 0]
+    volume, image = data3d.get_shared(volume_id), data3d.get_shared(image_id)[:, view]
     window = data3d.get_geometry(volume_id)["options"]
     low, high = (np.array([window[f"Window{end}{axis}"] for axis in "ZYX"]) for end in ("Min", "Max"))
     size = (high - low) / volume.shape
-    source, centre, u, v = data3d.get_geometry(image_id)["Vectors"].reshape(4, 3)[:, ::-1] / size
+    source, centre, u, v = data3d.get_geometry(image_id)["Vectors"][view].reshape(4, 3)[:, ::-1] / size
     first = centre - source - (image.shape[1] - 1) / 2 * u - (image.shape[0] - 1) / 2 * v
     return volume, image, size, source - low / size - 0.5, first, u, v
 
 
-def accumulate_forward(projector_id, volume_id, image_id):
-    volume, image, size, source, first, u, v = _unpack(volume_id, image_id)
+def _for_each_view(project):
+    def accumulate(projector_id, volume_id, image_id):
+        from astra import data3d
+
+        for view in range(data3d.get_shared(image_id).shape[1]):
+            project(*_unpack(volume_id, image_id, view))
+
+    return accumulate
+
+
+@_for_each_view
+def accumulate_forward(volume, image, size, source, first, u, v):
     rows, columns = np.indices(image.shape)[..., None]
     rays = first + columns * u + rows * v
     axis = np.abs(rays.mean(axis=(0, 1))).argmax()
@@ -34,8 +44,8 @@ def accumulate_forward(projector_id, volume_id, image_id):
     image += _texture(volume, np.moveaxis(points, -1, 0)).sum(axis=0) * np.linalg.norm(steps * size, axis=-1)
 
 
-def accumulate_back(projector_id, volume_id, image_id):
-    volume, image, size, source, first, u, v = _unpack(volume_id, image_id)
+@_for_each_view
+def accumulate_back(volume, image, size, source, first, u, v):
     offsets = np.indices(volume.shape).reshape(3, -1) - source[:, None]
     row, column, w = np.linalg.inv(np.column_stack([v, u, first])) @ offsets
     weight = size.prod() / np.linalg.norm(np.cross(u * size, v * size)) / w**2

@@ -22,12 +22,12 @@ _MOST_ENTRIES = 256
 # FAT stamps files to 2 s, so a younger one could change again and keep its stamp.
 _SETTLED_S = 2.5
 
-_Stamp = tuple[int, ...]
+Stamp = tuple[int, ...]
 
 
 class _Entry(NamedTuple):
     value: Any
-    stamps: list[_Stamp | None]
+    stamps: list[Stamp | None]
     size_bytes: int
 
 
@@ -52,7 +52,7 @@ class Memo:
     def get(self, key: tuple[Hashable, ...], make: Callable[[], Value]) -> Value:
         """`make()`, or what it gave for an equal key. Its arrays are read-only, whether it is kept or not."""
         files = [part for part in key if isinstance(part, Path)]
-        stamps = [_stamp(file) for file in files]
+        stamps = [settled_stamp(file) for file in files]
         with self._lock:
             if key in self._entries and self._entries[key].stamps == stamps:
                 self._entries.move_to_end(key)
@@ -63,7 +63,7 @@ class Memo:
             if isinstance(part, np.ndarray):
                 part.flags.writeable = False
         size_bytes = sum(map(_size_bytes, (*parts, *_parts(key))))
-        if all(stamps) and stamps == [_stamp(file) for file in files]:
+        if all(stamps) and stamps == [settled_stamp(file) for file in files]:
             with self._lock:
                 if size_bytes <= self._room_bytes if files else self.has_room(size_bytes):
                     self._entries[key] = _Entry(value, stamps, size_bytes)
@@ -93,7 +93,7 @@ class Memo:
 NO_MEMO = Memo(0)  # keeps nothing
 
 
-def _stamp(path: Path) -> _Stamp | None:
+def settled_stamp(path: Path) -> Stamp | None:
     """None where it would not show every change."""
     try:
         if not stat.S_ISREG(path.stat().st_mode):

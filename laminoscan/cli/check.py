@@ -93,12 +93,12 @@ def _check_one(loaded: LoadedRecipe, scan: Path | None, as_json: bool, memory_by
         return
 
     from laminoscan.pipeline import run as pipeline
-    from laminoscan.reconstruction.speed import estimate
+    from laminoscan.pipeline.timing import estimate
     from laminoscan.workspace.presenting import plan_facts, readiness
 
     with showing_progress() as on_progress:
         plan = pipeline.check(loaded, scan, on_progress=on_progress, memory_bytes=memory_bytes)
-    time = estimate(loaded.geometry, loaded.grid, loaded.recipe.reconstruction, loaded.recipe.part)
+    time = estimate(loaded, plan)
     if as_json:
         needs = {"plan": dataclasses.asdict(plan), "time": dataclasses.asdict(time), "positions": positions}
         show_json({"geometry": trajectory_table(loaded.trajectory)} | needs)
@@ -163,8 +163,8 @@ def _vector_instructions() -> str:
 def _show_gpu() -> None:
     from importlib import metadata
 
-    from laminoscan.projector.backends import proven_gpu
-    from laminoscan.projector.cuda import UnusableError, find_gpu
+    from laminoscan.projector.backends import proven_gpu, time_ratio
+    from laminoscan.projector.device import UnusableError, find_gpu
 
     try:
         _fact("ASTRA", metadata.version("astra-toolbox"))
@@ -185,3 +185,5 @@ def _show_gpu() -> None:
     _fact("Self-test", "passed: ASTRA agrees with the CPU")
     unused = "failed the self-test" if found.cupy else "not in use"
     _fact("CuPy", proven.cupy.__version__ if proven.cupy else f"{unused}, so the volume is copied for every view")
+    ratio = time_ratio(proven, again=True)
+    _fact("GPU's time", f"{ratio:.2g} of the CPU's, so --backend auto takes the {'GPU' if ratio < 1 else 'CPU'}")

@@ -58,6 +58,10 @@ class View:
         centre = self.first_pixel + step * ((columns - 1) / 2 * self.u + (rows - 1) / 2 * self.v)
         return View(self.source, centre, step * self.u, step * self.v, rows, columns)
 
+    def window(self, top: int, left: int, rows: int, columns: int) -> "View":
+        centre = self.first_pixel + (left + (columns - 1) / 2) * self.u + (top + (rows - 1) / 2) * self.v
+        return View(self.source, centre, self.u, self.v, rows, columns)
+
     def rays(self) -> Floats:
         """(rows, columns, 3): the vector from the source to each pixel's centre."""
         columns, rows = np.arange(self.columns)[:, None], np.arange(self.rows)[:, None, None]

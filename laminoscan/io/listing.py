@@ -50,6 +50,11 @@ def list_scan(path: Path, expected: Expected) -> Listing:
     return listing
 
 
+def list_so_far(path: Path, expected: Expected) -> Listing:
+    """Of a scan that may lack projections yet."""
+    return _listed(path, expected)[0]
+
+
 def count_scan(path: Path, settings: ScanSettings) -> tuple[int, tuple[int, int]]:
     """With no geometry to go by: the number of projections, and their rows and columns as stored."""
     if not os.path.exists(path):  # noqa: PTH110 (it never raises)

@@ -60,10 +60,14 @@ class Plan:
     warnings: tuple[str, ...] = ()  # those of the notes that point at a mistake
 
     @property
+    def spare_bytes(self) -> int:
+        """Half of what this run leaves over. Tiles leave nothing."""
+        return 0 if self.tiles else (self.available_bytes - self.memory_bytes) // 2
+
+    @property
     def memo_bytes(self) -> int:
-        """The room for what later scans reuse: part of what this run leaves over. Tiles leave nothing."""
-        spare_bytes = 0 if self.tiles else (self.available_bytes - self.memory_bytes) // 2
-        return min(LEAST_ROOM_BYTES + spare_bytes, MOST_ROOM_BYTES)
+        """The room for what later scans reuse."""
+        return min(LEAST_ROOM_BYTES + self.spare_bytes, MOST_ROOM_BYTES)
 
 
 def plan_run(loaded: LoadedRecipe, memory_bytes: int | None = None) -> Plan:

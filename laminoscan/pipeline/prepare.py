@@ -8,6 +8,7 @@ from laminoscan._core.progress import OnProgress, timed
 from laminoscan.findings import Flag, flag
 from laminoscan.geometry import Geometry
 from laminoscan.prepared_scan import PreparedScan
+from laminoscan.preprocessing.ahead import ReadAhead
 from laminoscan.preprocessing.corrected import Corrected
 from laminoscan.preprocessing.gaps import find_gaps
 from laminoscan.preprocessing.scan import Scan
@@ -16,9 +17,10 @@ from laminoscan.recipe import LoadedRecipe
 _CLEARLY_BETTER = 0.95  # of another geometry's misfit
 
 
-def open_corrected(loaded: LoadedRecipe, scan_path: Path) -> Corrected:
+def open_corrected(loaded: LoadedRecipe, scan_path: Path, ahead: ReadAhead | None = None) -> Corrected:
     with timed("Opening the scan"):
-        return corrected(loaded, loaded.open_scan(scan_path, binned=False))
+        scan = loaded.open_scan(scan_path, binned=False)
+        return corrected(loaded, ahead.given_to(scan) if ahead else scan)
 
 
 def corrected(loaded: LoadedRecipe, unbinned: Scan) -> Corrected:

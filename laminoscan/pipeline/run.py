@@ -4,10 +4,12 @@ A folder (`inspect_scan`) and arrays (`inspect_opened`) both get their verdict f
 """
 
 import gc
+import time
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -25,6 +27,7 @@ from laminoscan.pipeline.plan import Plan, check_disk, check_ready, plan_run, pl
 from laminoscan.pipeline.positions import inspect_positions, join_volumes, shared_and_own
 from laminoscan.pipeline.prepare import open_corrected, prepare_scan
 from laminoscan.prepared_scan import PreparedScan
+from laminoscan.preprocessing.ahead import ReadAhead
 from laminoscan.preprocessing.corrected import Corrected
 from laminoscan.projector.backends import Backend
 from laminoscan.recipe import LoadedRecipe
@@ -35,7 +38,18 @@ if TYPE_CHECKING:
     from laminoscan.results.report import Heading, Report
 
 
+# Writes a judged scan's reports and publishes its result. Any thread may call it, once.
+Publish = Callable[[OnProgress], Result]
+
+
 def inspect_scan(
+    loaded: LoadedRecipe, scan_path: Path, out_folder: Path, on_progress: OnProgress = ignore_progress, **options: Any
+) -> Result:
+    """`judge_scan`, and its result."""
+    return judge_scan(loaded, scan_path, out_folder, on_progress, **options)(on_progress)
+
+
+def judge_scan(
     loaded: LoadedRecipe,
     scan_path: Path,
     out_folder: Path,
@@ -47,10 +61,13 @@ def inspect_scan(
     workers: Workers | None = None,
     tiles: Sequence[Tile] | None = None,
     serves: Callable[[Path], bool] = lambda _: False,
-) -> Result:
-    """Judge a scan, in tiles if it needs more than `memory_bytes`, and write its result to a new folder.
+    ahead: ReadAhead | None = None,
+    rest_s: float = 0.0,
+) -> Publish:
+    """Judge a scan, in tiles if it needs more than `memory_bytes`. Its result will go to a new folder.
 
     `tiles` replace the plan's. A result in `out_folder` that `serves` as well by the end is returned in its place.
+    None is published unless the scan's files stay as they are until it is complete, and for `rest_s` from now.
     """
     from laminoscan.results.files import VOLUME_NAME, write_reports
     from laminoscan.results.pictures import StoredVolume
@@ -62,13 +79,16 @@ def inspect_scan(
     loaded = on_its_scanner(loaded, scan_path)
     if loaded.recipe.has_positions:
         task = PartTask(loaded, scan_path, out_folder, backend, memory_bytes)
-        return inspect_positions(task, on_progress, heading, workers, serves)
+        whole = inspect_positions(task, on_progress, heading, workers, serves)
+        return lambda _: whole
     loaded = loaded.for_scan(scan_path)
     plan = plan_for(loaded, memory_bytes, workers)
     plan = plan if tiles is None else replace(plan, tiles=tuple(tiles))
     check_ready(loaded)
-    files, projections = ScanFiles.of(loaded, scan_path), open_corrected(loaded, scan_path)
-    with new_folder(out_folder, projections.name, serves) as folder:
+    files, rested_at = ScanFiles.of(loaded, scan_path), time.monotonic() + rest_s
+    projections = open_corrected(loaded, scan_path, ahead)
+    with ExitStack() as unpublished:
+        folder = unpublished.enter_context(new_folder(out_folder, projections.name, serves))
         stored_volumes = 1 + sum(len(detector.stored_volumes) for detector in loaded.recipe.detection.detectors)
         check_disk(loaded.grid, out_folder, stored_volumes)
         path = folder.temporary / VOLUME_NAME
@@ -77,19 +97,24 @@ def inspect_scan(
             findings, notes, volumes = judge_volume(loaded.recipe, scan, volume, account, on_progress)
         del volume
         clear_outside(path, in_plate(scan, loaded.grid))
-        with timed("Writing reports"):
-            for name in volumes:
-                add_volume(path, name, volumes[name])
-            layers = volumes.get(LAYERS)
-            del volumes
-            report = report_of(loaded, projections, scan, account, findings, notes, files, heading)
-            with open_volume(path) as stored:
-                shown = StoredVolume(*stored, scan.thickness_mm(loaded.grid), layers)
-                write_reports(folder.temporary, report, shown, on_progress)
-            write_seal(folder.temporary, loaded, tiles=plan.tiles)
-        files.check_unchanged()
-        loaded.check_unchanged()
-    return Result(folder.final, report if folder.is_ours else read_report(folder.final), folder.is_ours)
+        for name in volumes:
+            add_volume(path, name, volumes[name])
+        layers, pending = volumes.get(LAYERS), unpublished.pop_all()
+
+    def publish(on_progress: OnProgress) -> Result:
+        with pending:
+            with timed("Writing reports"):
+                report = report_of(loaded, projections, scan, account, findings, notes, files, heading)
+                with open_volume(path) as stored:
+                    shown = StoredVolume(*stored, scan.thickness_mm(loaded.grid), layers)
+                    write_reports(folder.temporary, report, shown, on_progress)
+                write_seal(folder.temporary, loaded, tiles=plan.tiles)
+            time.sleep(max(rested_at - time.monotonic(), 0))
+            files.check_unchanged()
+            loaded.check_unchanged()
+        return Result(folder.final, report if folder.is_ours else read_report(folder.final), folder.is_ours)
+
+    return publish
 
 
 def inspect_opened(

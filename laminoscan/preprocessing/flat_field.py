@@ -55,6 +55,11 @@ class FlatField:
     def region(self, rows: slice, columns: slice) -> "FlatField":
         return replace(self, dark=self.dark[rows, columns], beam=self.beam[rows, columns])
 
+    def corrects_like(self, other: "FlatField") -> bool:
+        images = (self.dark, other.dark), (self.beam, other.beam)
+        numbers = ((each.beam_level, each.dark_noise, each.ceiling, each.is_overexposed) for each in (self, other))
+        return len(set(numbers)) == 1 and all(np.array_equal(*pair, equal_nan=True) for pair in images)
+
     def signal(self, pixels: Pixels) -> Float32s:
         """A new C-contiguous image of values above the dark."""
         return _above(pixels, self.dark)

@@ -3,7 +3,7 @@
 import copy
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
@@ -65,6 +65,7 @@ class Scan:
         self._binning = reader.settings.bin
         self._thickest: dict[int, float] = {}
         self._held: dict[int, Float32s] | None = None
+        self._known: Mapping[Path, Float32s] = {}
 
     def __len__(self) -> int:
         return len(self.images)
@@ -87,6 +88,12 @@ class Scan:
         scan._held = {}
         return scan
 
+    def knowing(self, projections: Mapping[Path, Float32s]) -> "Scan":
+        """One that need not read these, which are what it would give. Every caller gets the same array."""
+        scan = copy.copy(self)
+        scan._known = projections
+        return scan
+
     def release(self, index: int) -> None:
         if self._held:
             self._held.pop(index, None)
@@ -101,19 +108,20 @@ class Scan:
 
     def masked(self, pixels: NDArray[np.bool_]) -> "Scan":
         """With these pixels of an unbinned scan taken as unmeasured."""
-        scan = self.keeping(range(len(self)))
+        scan = self.keeping(range(len(self))).knowing({})
         scan.flat_field = replace(self.flat_field, beam=np.where(pixels, np.float32(np.nan), self.flat_field.beam))
         return scan
 
     def sample(self, index: int) -> Float32s:
         """The pixels of an unbinned projection that `block_levels` looks at; unchecked, unless it is held."""
-        if self._held is not None:
+        if self._held is not None or self.images[index] in self._known:
             return sampled(self[index])
         few = replace(self.flat_field, dark=sampled(self.flat_field.dark), beam=sampled(self.flat_field.beam))
         return few.line_integrals(sampled(self.reader.read(self.images[index])))
 
     def _read(self, index: int) -> Float32s:
-        path = self.images[index]
+        if (path := self.images[index]) in self._known:
+            return self._known[path]
         pixels = self.reader.read(path)
         integrals = self.flat_field.line_integrals(pixels)
         levels = _measured_levels(integrals)

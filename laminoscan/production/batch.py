@@ -2,16 +2,17 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, closing
 from functools import cache
 from pathlib import Path
 
-from laminoscan._core.progress import OnProgress
+from laminoscan._core.progress import OnProgress, Progress, ignore_progress
 from laminoscan._core.workers import Workers, spread
 from laminoscan.errors import InputError
 from laminoscan.preprocessing.scan import scan_name
-from laminoscan.production.entry import Entry, attempt, failure, failure_of, inspect_entry, names_in, results_named_for
+from laminoscan.production.entry import Entry, attempt, failure, failure_of, judge_entry, names_in, results_named_for
 from laminoscan.production.journal import note
 from laminoscan.production.outcome import Outcome
 from laminoscan.production.scan_list import Row, read_scan_list
@@ -23,6 +24,7 @@ from laminoscan.results.report import heading_from
 _LIST_SUFFIXES = (".csv", ".tsv")
 
 _Showing = Callable[[str], AbstractContextManager[OnProgress]]  # given the scan's name, if there are several
+_End = Callable[[int, Outcome], None]  # given the place in the plan
 
 
 def is_list(path: Path) -> bool:
@@ -124,14 +126,23 @@ class Batch:
 
     def run(self, workers: Workers | None, showing: _Showing, on_outcome: Callable[[Outcome], None]) -> None:
         ended: dict[int, Outcome] = {}
+
+        def end(place: int, outcome: Outcome) -> None:
+            ended[place] = outcome
+            # A mistyped single scan is no part.
+            if not self._is_single or (os.path.lexists(outcome.scan) and os.path.lexists(self._out)):
+                note(self._out, outcome)
+            on_outcome(outcome)
+
+        entries = [(place, item) for place, item in enumerate(self._planned) if isinstance(item, Entry)]
         try:
-            with closing(_as_they_end(self._planned, workers, showing)) as outcomes:
-                for place, outcome in outcomes:
-                    ended[place] = outcome
-                    # A mistyped single scan is no part.
-                    if not self._is_single or (os.path.lexists(outcome.scan) and os.path.lexists(self._out)):
-                        note(self._out, outcome)
-                    on_outcome(outcome)
+            for place, item in enumerate(self._planned):
+                if isinstance(item, Outcome):
+                    end(place, item)
+            if workers and len(entries) > 1:
+                _on_workers(entries, workers, end)
+            else:
+                _in_turn(entries, workers, lambda name: showing(name if len(self._planned) > 1 else ""), end)
         finally:
             self.outcomes = [ended.get(place) or _stopped(item) for place, item in enumerate(self._planned)]
             for outcome in self.outcomes:
@@ -139,25 +150,54 @@ class Batch:
                     note(self._out, outcome)
 
 
-def _as_they_end(
-    planned: Sequence[Entry | Outcome], workers: Workers | None, showing: _Showing
-) -> Generator[tuple[int, Outcome], None, None]:
-    """Each place in `planned` with its outcome. Workers get whole scans, or the tiles of a single one."""
-    yield from ((place, item) for place, item in enumerate(planned) if isinstance(item, Outcome))
-    entries = [(place, item) for place, item in enumerate(planned) if isinstance(item, Entry)]
-    if workers and len(entries) > 1:
-        with closing(spread(workers, attempt, [entry for _, entry in entries])) as ended:
-            for index, future in ended:
-                place, entry = entries[index]
-                yield place, failure_of(entry, error) if (error := future.exception()) else future.result()
-        return
-    for place, entry in entries:
+def _on_workers(entries: Sequence[tuple[int, Entry]], workers: Workers, end: _End) -> None:
+    with closing(spread(workers, attempt, [entry for _, entry in entries])) as ended:
+        for index, future in ended:
+            end(entries[index][0], _outcome(entries[index][1], future))
+
+
+def _in_turn(entries: Sequence[tuple[int, Entry]], workers: Workers | None, showing: _Showing, end: _End) -> None:
+    """Each scan's reports are written while the next one computes. Workers get the tiles of a single scan."""
+    writing: list[tuple[int, Entry, Future[Outcome]]] = []
+
+    def end_written(wait: bool) -> None:
+        if writing and (wait or writing[0][2].done()):
+            place, entry, future = writing[0]
+            outcome = _outcome(entry, future)
+            writing.clear()
+            end(place, outcome)
+
+    def attending(show: OnProgress) -> OnProgress:
+        def on_progress(progress: Progress) -> None:
+            end_written(wait=False)
+            show(progress)
+
+        return on_progress
+
+    with ThreadPoolExecutor(1, "reports") as writer:
         try:
-            with showing(entry.name if len(planned) > 1 else "") as on_progress:
-                outcome = inspect_entry(entry, on_progress, workers)
-        except Exception as error:
-            outcome = failure_of(entry, error)
-        yield place, outcome
+            for place, entry in entries:
+                future = Future[Outcome]()
+                try:
+                    with showing(entry.name) as show:
+                        finish = judge_entry(entry, attending(show), workers)
+                        end_written(wait=True)
+                        if place == entries[-1][0]:
+                            future.set_result(finish(show))
+                        else:
+                            future = writer.submit(finish, ignore_progress)
+                        del finish  # and with it the scan, as soon as it is written
+                except Exception as error:
+                    end_written(wait=True)
+                    future.set_exception(error)
+                writing.append((place, entry, future))
+                end_written(wait=False)
+        finally:
+            end_written(wait=True)
+
+
+def _outcome(entry: Entry, future: Future[Outcome]) -> Outcome:
+    return failure_of(entry, error) if (error := future.exception()) else future.result()
 
 
 def _stopped(item: Entry | Outcome) -> Outcome:

@@ -3,6 +3,7 @@
 import os
 import re
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -13,6 +14,7 @@ from laminoscan._core.progress import OnProgress, ignore_progress
 from laminoscan._core.workers import Workers, stop_if_asked
 from laminoscan.errors import InputError, OutputError, cause_of, is_our_fault, print_traceback_if_debugging
 from laminoscan.pipeline import run as pipeline
+from laminoscan.preprocessing.ahead import ReadAhead
 from laminoscan.preprocessing.scan import scan_name
 from laminoscan.production.outcome import Outcome, outcome_of
 from laminoscan.projector.backends import Backend
@@ -35,15 +37,21 @@ class Entry:
     backend: Backend = "auto"
     memory_bytes: int | None = None
     superseded: frozenset[str] = frozenset()  # results in `out` that do not count as done, by their folders' names
+    ahead: ReadAhead | None = None  # never for a worker
+    rest_s: float = 0.0  # for which its files must yet stay unchanged
 
 
 def inspect_entry(entry: Entry, on_progress: OnProgress = ignore_progress, workers: Workers | None = None) -> Outcome:
     """The result that is there for the same files, revision and labels, or else a new one."""
+    return judge_entry(entry, on_progress, workers)(on_progress)
+
+
+def judge_entry(entry: Entry, on_progress: OnProgress, workers: Workers | None) -> Callable[[OnProgress], Outcome]:
+    """All of `inspect_entry` but the reports. What it returns writes those, in any thread."""
     started_s = time.monotonic()
-    for name in reversed(results_named_for(entry.scan, names_in(entry.out))):
-        if report := _done_in(entry.out / name, entry):
-            return outcome_of(report, entry.out / name, entry.name).model_copy(update={"resumed": True})
-    result = pipeline.inspect_scan(
+    if resumed := _resumed(entry):
+        return lambda _: resumed
+    publish = pipeline.judge_scan(
         entry.loaded,
         entry.scan,
         entry.out,
@@ -53,9 +61,23 @@ def inspect_entry(entry: Entry, on_progress: OnProgress = ignore_progress, worke
         heading=entry.heading,
         workers=workers,
         serves=lambda folder: _done_in(folder, entry) is not None,
+        ahead=entry.ahead,
+        rest_s=entry.rest_s,
     )
-    outcome = outcome_of(result.report, result.folder, entry.name)
-    return outcome.model_copy(update={"resumed": not result.is_new, "seconds": round(time.monotonic() - started_s, 3)})
+
+    def finish(on_progress: OnProgress) -> Outcome:
+        result = publish(on_progress)
+        facts = {"resumed": not result.is_new, "seconds": round(time.monotonic() - started_s, 3)}
+        return outcome_of(result.report, result.folder, entry.name).model_copy(update=facts)
+
+    return finish
+
+
+def _resumed(entry: Entry) -> Outcome | None:
+    for name in reversed(results_named_for(entry.scan, names_in(entry.out))):
+        if report := _done_in(entry.out / name, entry):
+            return outcome_of(report, entry.out / name, entry.name).model_copy(update={"resumed": True})
+    return None
 
 
 def attempt(entry: Entry) -> Outcome:

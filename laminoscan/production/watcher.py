@@ -3,9 +3,9 @@
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -13,6 +13,9 @@ from typing import Literal
 from laminoscan._core.workers import Workers, WorkersLost
 from laminoscan.errors import InputError, OutputError, cause_of
 from laminoscan.pipeline.fields import PartTask
+from laminoscan.pipeline.plan import Plan, plan_run
+from laminoscan.pipeline.timing import estimate
+from laminoscan.preprocessing.ahead import ReadAhead
 from laminoscan.production.arrivals import Arrivals, unevaluable_positions, work_ahead
 from laminoscan.production.commands import RETRY_S, Caller, Command
 from laminoscan.production.entry import Entry, attempt, failure_of
@@ -25,6 +28,7 @@ _MOST_DEATHS = 3
 RESTING_A_POLL = 10
 RESTLESS_S = 3600.0
 _POLL_S = 1.0
+_WORTH_READING_S = 5.0  # of a run; a shorter one gains nothing from reading ahead
 _CHANGING, _READY = "its files are still changing, or have only just been seen", "its turn has not come"
 _Trouble = Literal["folder", "output", "recipe"]
 
@@ -52,6 +56,10 @@ class _Scan:
     holdings: Holdings | None = None
     inode: int = 0
     arrivals: Arrivals = field(default_factory=Arrivals)
+    ahead: ReadAhead | None = None
+    has_read_all: bool = False  # that had arrived
+    plan: Plan | None = None
+    run_s: float = 0.0  # the least that its inspection will take
 
 
 class Watcher:
@@ -168,6 +176,12 @@ class Watcher:
         still_s = now - scan.changed_at
         if still_s < self._orders.settle_s:
             self._mind_restless(scan, now)
+            # A long inspection need not wait, since its result is kept only if the files rest meanwhile.
+            is_worth_it = still_s >= _POLL_S and scan.run_s >= self._orders.settle_s and not scan.has_failed
+            scan.stage = "waiting"
+            if is_worth_it and not record.outcome:
+                with suppress(Exception):  # it is surveyed again once it has rested
+                    scan.stage = self._survey(scan)
             return
         scan.changing_since = None
         is_overdue = still_s >= self._orders.stall_s and scan.stage == "waiting"
@@ -220,9 +234,11 @@ class Watcher:
         return not (is_full or "folder" in self._problems or self._clock() < self._paused_until)
 
     def _work_ahead(self) -> bool:
-        """On one position that has arrived, of a part that is not whole yet."""
-        if not (self._orders.entry.loaded.recipe.has_positions and self._can_begin()):
+        """On what has arrived of a part that is not whole yet: one position, or some projections."""
+        if not self._can_begin():
             return False
+        if not self._orders.entry.loaded.recipe.has_positions:
+            return self._read_ahead()
         for scan in (each for each in self._scans.values() if each.stage == "waiting"):
             task, record = self._task(scan), self._journal[scan.path]
             if record.attempts:  # this work may have killed the watcher
@@ -232,14 +248,44 @@ class Watcher:
                 if self._workers:
                     self._ahead[self._workers.submit(work_ahead, (task, position))] = scan
                     return True
-                self._journal.update(scan.path, attempts=1, attempted="")
-                self._save()
-                try:
+                with self._blaming(scan):
                     work_ahead((task, position))
-                finally:
-                    self._journal.update(scan.path, attempts=0)
                 return True
         return False
+
+    def _read_ahead(self) -> bool:
+        """Only one scan's projections are held: those of the one that changed last."""
+        arriving = [scan for scan in self._scans.values() if scan.stage == "waiting" and scan.stamp]
+        newest, entry = max(arriving, key=lambda scan: scan.changed_at, default=None), self._orders.entry
+        for scan in self._scans.values():
+            if scan is not newest and scan.stage != "ready":
+                scan.ahead = None
+        if not newest or self._journal[newest.path].attempts or self._journal[newest.path].outcome:
+            return False
+        if newest.has_read_all and self._clock() - newest.changed_at > _WORTH_READING_S:
+            return False
+        with suppress(Exception):  # what fails here fails again in the scan's own run, which reports it
+            loaded = entry.loaded.for_scan(newest.path)
+            if not newest.plan:
+                newest.plan = plan_run(loaded, entry.memory_bytes)
+                newest.run_s = estimate(loaded, newest.plan).least_s
+            if self._workers or newest.plan.tiles or newest.run_s < _WORTH_READING_S:
+                return False
+            newest.ahead, newest.has_read_all = newest.ahead or ReadAhead(newest.plan.spare_bytes), True
+            with self._blaming(newest):
+                newest.has_read_all = not newest.ahead.read_on(newest.path, loaded.recipe.scan, loaded.geometry)
+            return not newest.has_read_all
+        return False
+
+    @contextmanager
+    def _blaming(self, scan: _Scan) -> Iterator[None]:
+        """If this work ahead kills the watcher, the next one leaves it out."""
+        self._journal.update(scan.path, attempts=1, attempted="")
+        self._save()
+        try:
+            yield
+        finally:
+            self._journal.update(scan.path, attempts=0)
 
     def _task(self, scan: _Scan) -> PartTask:
         entry = self._orders.entry
@@ -269,13 +315,15 @@ class Watcher:
         future = Future[Outcome]()
         scan.stage, self._running[future] = "running", scan
         self._journal.update(scan.path, attempts=deaths + 1, attempted=scan.stamp)
+        rest_s = max(scan.changed_at + self._orders.settle_s - self._clock(), 0)
+        entry, scan.ahead = replace(self._entry(scan), ahead=scan.ahead, rest_s=rest_s), None
         try:
             self._describe()
             self._journal.save()
             if self._workers:
-                self._running[self._workers.submit(attempt, self._entry(scan))] = self._running.pop(future)
+                self._running[self._workers.submit(attempt, entry)] = self._running.pop(future)
             else:
-                future.set_result(attempt(self._entry(scan)))
+                future.set_result(attempt(entry))
         except Exception as error:
             future.set_exception(error)
         return True

@@ -1,8 +1,9 @@
 """The Numba back end: rectify each projection once, then scale and shift slices onto it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cache
+from itertools import groupby
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,12 +15,13 @@ from laminoscan._core.threads import in_threads, pixel_split, shares, thread_cou
 from laminoscan.geometry import Geometry, Grid, View
 from laminoscan.projector.frames import Axes, Frame, Mapping, frames_for, rectify
 from laminoscan.projector.layers import summed_layers
-from laminoscan.projector.protocol import HeldInPlace, Limits
+from laminoscan.projector.protocol import HeldInPlace, Limits, in_batches
 from laminoscan.projector.sweep import TILE_SLICES, Block, Update, sweep
 from laminoscan.projector.warp import GROUP, scratch_margin
 
 # A band of a slice and its footprints on two detectors fit a core's L2 cache.
 _BAND_VOXELS = 12_000
+_VIEWS_TOGETHER = 4  # the footprints of more would not stay in that cache
 _NO_PIXELS = np.zeros(1, np.float32)
 _PLAIN_SUM = Update(False, -math.inf, math.inf, False)
 
@@ -59,16 +61,15 @@ class CpuProjector:
         return self._collect(frame, [(0, frame.view.rows)], sums.reshape(1, -1))
 
     def back(self, volume: Float32s, index: int, image: Float32s) -> None:
-        self.back_together(volume, [index], [image])
+        self._back(volume, [(self._frames[index], image)])
 
-    def back_together(self, volume: Float32s, indices: Sequence[int], images: Sequence[Float32s]) -> None:
-        for axes in dict.fromkeys(self._frames[index].axes for index in indices):
-            own = [
-                (self._frames[i], image)
-                for i, image in zip(indices, images, strict=True)
-                if self._frames[i].axes == axes
-            ]
-            self._sweep(volume, None, _PLAIN_SUM, [frame for frame, _ in own], self._lengthened(own), None)
+    def back_all(self, volume: Float32s, images: Iterable[Float32s]) -> None:
+        for _, alike in groupby(zip(self._frames, images, strict=True), lambda pair: pair[0].axes):
+            for batch in in_batches(alike, _VIEWS_TOGETHER):
+                self._back(volume, batch)
+
+    def _back(self, volume: Float32s, images: list[tuple[Frame, Float32s]]) -> None:
+        self._sweep(volume, None, _PLAIN_SUM, [frame for frame, _ in images], self._lengthened(images), None)
 
     def _lengthened(self, images: list[tuple[Frame, Float32s]]) -> Float32s:
         """In a row, and times each ray's length through a slice, as the adjoint needs them."""

@@ -1,9 +1,9 @@
 """What every reconstruction method asks of a back end, and the linear operators `A` and `A.T` over it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 
@@ -11,8 +11,7 @@ from laminoscan._core.arrays import Float32s
 from laminoscan._core.simd import aligned_zeros
 from laminoscan.geometry import Geometry, Grid, View
 
-# Back-projected in one pass. The footprints of more would not stay in a core's cache.
-VIEWS_TOGETHER = 4
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +23,32 @@ class Limits:
     weights: Float32s | None = None  # (z, y, x): multiplies each voxel's update
 
 
+class Correctable(Protocol):
+    def to_corrections(self, projected: Float32s, relaxation: float) -> tuple[float, float]:
+        """In place. Returns the sum of the squared residuals, and their number."""
+
+
+class Steps(Protocol):
+    """SART's updates of a held volume, each by one of a list of rays."""
+
+    @property
+    def together(self) -> int:
+        """How many updates are best taken at once."""
+
+    def take(self, numbers: Sequence[int], following: int | None) -> list[tuple[float, float]]:
+        """Returns what `to_corrections` does for each. `following` comes next, with the volume left as it is."""
+
+
 class Held(Protocol):
     """A volume in a back end's care. The host's array may lag behind it."""
 
     def forward(self, index: int) -> Float32s:
         """Line integrals through the volume."""
+
+    def forward_each(self, indices: Sequence[int]) -> Iterator[Float32s]:
+        """`forward`, of as many views at once as suits the back end."""
+
+    def steps(self, rays: Sequence[Correctable], view_of: Sequence[int], relaxation: float) -> Steps: ...
 
     def update(self, index: int, corrections: Float32s, then_forward: int | None = None) -> Float32s | None:
         """Add to each voxel the mean of its rays' finite corrections, then project the view `then_forward`.
@@ -71,8 +91,8 @@ class Projector(Protocol):
     def back(self, volume: Float32s, index: int, image: Float32s) -> None:
         """Add the adjoint of `forward`, applied to a finite image, to the volume."""
 
-    def back_together(self, volume: Float32s, indices: Sequence[int], images: Sequence[Float32s]) -> None:
-        """`back` of several views, for which the volume is read and written once."""
+    def back_all(self, volume: Float32s, images: Iterable[Float32s]) -> None:
+        """`back` of every view in turn. The images are taken a few at a time, for one pass through the volume."""
 
     def hold(self, volume: Float32s, limits: Limits = Limits()) -> Held:
         """The volume, placed where many views can use it fastest."""
@@ -101,8 +121,7 @@ class ForwardProjection:
         return BackProjection(self)
 
     def __call__(self, volume: Float32s) -> list[Float32s]:
-        held = self.projector.hold(volume)
-        return [held.forward(index) for index in range(len(self.range))]
+        return list(self.projector.hold(volume).forward_each(range(len(self.range))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,10 +144,32 @@ class BackProjection:
             out = aligned_zeros(self.range.shape)
         else:
             out[...] = 0
-        numbered = zip(range(len(self.domain)), projections, strict=True)
-        while batch := list(islice(numbered, VIEWS_TOGETHER)):
-            self.T.projector.back_together(out, [index for index, _ in batch], [image for _, image in batch])
+        self.T.projector.back_all(out, projections)
         return out
+
+
+def in_batches(items: Iterable[Item], count: int) -> Iterator[list[Item]]:
+    waiting = iter(items)
+    while batch := list(islice(waiting, count)):
+        yield batch
+
+
+class OneByOne:
+    """Implements `Steps`. Each update also projects the next one's view, while the voxels are in cache."""
+
+    together = 1
+
+    def __init__(self, held: Held, rays: Sequence[Correctable], view_of: Sequence[int], relaxation: float) -> None:
+        self._held, self._rays, self._view_of, self._relaxation = held, rays, view_of, relaxation
+        self._projected: Float32s | None = None
+
+    def take(self, numbers: Sequence[int], following: int | None) -> list[tuple[float, float]]:
+        (number,) = numbers
+        view, ahead = self._view_of[number], None if following is None else self._view_of[following]
+        projected = self._held.forward(view) if self._projected is None else self._projected
+        sums = self._rays[number].to_corrections(projected, self._relaxation)
+        self._projected = self._held.update(view, projected, ahead)
+        return [sums]
 
 
 class HostProjector(Protocol):
@@ -151,6 +192,12 @@ class HeldInPlace:
 
     def forward(self, index: int) -> Float32s:
         return self.projector.forward(self.volume, index)
+
+    def forward_each(self, indices: Sequence[int]) -> Iterator[Float32s]:
+        return map(self.forward, indices)
+
+    def steps(self, rays: Sequence[Correctable], view_of: Sequence[int], relaxation: float) -> Steps:
+        return OneByOne(self, rays, view_of, relaxation)
 
     def update(self, index: int, corrections: Float32s, then_forward: int | None = None) -> Float32s | None:
         return self.projector.update(self.volume, index, corrections, self.limits, then_forward)

@@ -20,7 +20,7 @@ from laminoscan.geometry import Geometry
 from laminoscan.geometry.part import Shape
 from laminoscan.projector.cpu import CpuProjector
 from laminoscan.projector.frames import rectify
-from laminoscan.projector.protocol import Projector
+from laminoscan.projector.protocol import Projector, in_batches
 from laminoscan.projector.surround import Surround
 
 _WHOLE, _MAGNITUDE = 0x8000, 0x7FFF
@@ -267,9 +267,7 @@ def _from_lengths(
         return read_each(lambda at: weigh(at, projector.forward_layers(values, at)), range(count), on_progress, _STAGE)
     if shares is not spare:
         fill(spare, shares)
-    held = projector.hold(spare)
-    for first in range(0, count, thread_count()):
-        batch = [(index, held.forward(index)) for index in range(first, min(first + thread_count(), count))]
+    for batch in in_batches(enumerate(projector.hold(spare).forward_each(range(count))), thread_count()):
         rays += in_threads(lambda work: weigh(*work), batch)
         on_progress(Progress(_STAGE, len(rays), count))
     return rays

@@ -4,7 +4,17 @@ from typing import NamedTuple
 
 from laminoscan._core.arrays import Float32s, Floats
 from laminoscan._core.jit import inlined, kernel
-from laminoscan._core.simd import CACHE_LINE_FLOATS, LANES, Pointer, at, prefetch, start_of, transpose_square
+from laminoscan._core.simd import (
+    CACHE_LINE_FLOATS,
+    LANES,
+    Pointer,
+    at,
+    prefetch,
+    splat,
+    start_of,
+    store,
+    transpose_square,
+)
 from laminoscan.projector.frames import Mapping
 from laminoscan.projector.warp import GROUP, Change, Plane, Warp, add_warped, overlapping
 
@@ -82,6 +92,9 @@ def sweep(
                 for view in range(len(backs)):
                     back = _mapping(backs, view)
                     image = Plane(pixels, back.columns, 0, back.rows, back.columns)
+                    for row in range(GROUP if len(backs) > 1 else 0):  # a wider image has used this one's margin
+                        for column in range(back.columns, back.columns + margin, LANES):
+                            store(blends, row * stride + column, splat(0.0))
                     for cut in range(back.cuts):
                         warp = _onto_detector(back, first + member, cut)
                         gain = (1 / warp.scale**2 if update.mean else 1.0) / back.cuts

@@ -91,7 +91,7 @@ def unexplained_share(volume: Float32s, projector: Projector, geometry: Geometry
     held = projector.hold(volume)
     # Those that SART used longest ago, and so flatter the volume least.
     some = scrambled(len(rays))[: max(_PIXELS // max(ray.targets.size for ray in rays), _FEWEST_VIEWS)]
-    details = zip(*in_threads(at_each_scale, [(index, held.forward(index)) for index in some]), strict=True)
+    details = zip(*in_threads(at_each_scale, list(zip(some, held.forward_each(some), strict=True))), strict=True)
     shares, ceiling = [], np.inf
     thickest = float(np.mean([np.percentile(ray.targets[::4, ::4], 90) for ray in rays[::8]]))
     faintest = max(_FAINTEST_SHARE * thickest, 1e-4)

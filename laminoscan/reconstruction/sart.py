@@ -4,8 +4,6 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Protocol
 
 import numpy as np
 
@@ -14,7 +12,7 @@ from laminoscan._core.jit import kernel
 from laminoscan._core.progress import OnProgress, Progress
 from laminoscan._core.sampling import scrambled
 from laminoscan._core.threads import split
-from laminoscan.projector.protocol import Limits, Projector
+from laminoscan.projector.protocol import Correctable, Limits, Projector
 from laminoscan.reconstruction.regularisers.regularisation import EVERY_VIEWS, due
 
 FEWEST_ITERATIONS, MOST_ITERATIONS = 3, 60
@@ -25,11 +23,6 @@ _MOST_FLIPS = 0.004
 
 RELAXATION = 0.6
 _SECONDS_BETWEEN_PICTURES = 2.0
-
-
-class Correctable(Protocol):
-    def to_corrections(self, projected: Float32s, relaxation: float) -> tuple[float, float]:
-        """In place. Returns the sum of the squared residuals, and their number."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +57,6 @@ def sart(
     There is an update for each of `rays`. They are one a view, unless `view_of` names each one's view.
     With `rounds`, an iteration takes only that share of them, evenly spread, and the next goes on with others.
     """
-    view_of = view_of or range(len(rays))
     orders = np.array_split(scrambled(len(rays)), schedule.rounds)
     squares, counts = np.zeros((2, len(orders[0])))
 
@@ -76,20 +68,20 @@ def sart(
 
     stopping = _StoppingCriterion(volume, limits, schedule)
     held = projector.hold(volume, limits)
-    projected, done, pictured = None, 0, time.monotonic()
+    steps = held.steps(rays, view_of or range(len(rays)), schedule.relaxation)
+    done, pictured = 0, time.monotonic()
     while not stopping.finished:
         iteration = len(stopping.residuals)
         order, end = order_of(iteration), updates(schedule.iterations or iteration + 1)
         expected = updates(stopping.expected_iterations)
         squares[len(order) :] = counts[len(order) :] = 0
-        for place, (index, following) in enumerate(pairwise(order + order_of(iteration + 1)[:1])):
-            if projected is None:
-                projected = held.forward(view_of[index])
-            squares[place], counts[place] = rays[index].to_corrections(projected, schedule.relaxation)
-            done += 1
-            regularise = schedule.regularise if due(done, end, schedule.regularise_every_views) else None
-            disturbed = regularise or (index == order[-1] and (schedule.momentum or done == end))
-            projected = held.update(view_of[index], projected, None if disturbed else view_of[following])
+        for first in range(0, len(order), steps.together):
+            last = min(first + steps.together, len(order))
+            is_due = any(due(done + n + 1, end, schedule.regularise_every_views) for n in range(last - first))
+            regularise, done = schedule.regularise if is_due else None, done + last - first
+            disturbed = regularise or (last == len(order) and (schedule.momentum or done == end))
+            following = None if disturbed else order[last] if last < len(order) else order_of(iteration + 1)[0]
+            squares[first:last], counts[first:last] = zip(*steps.take(order[first:last], following), strict=True)
             if regularise:
                 held.fetch()
                 regularise(volume)

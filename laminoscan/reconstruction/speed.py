@@ -1,9 +1,8 @@
-"""How fast this machine reconstructs, and so how long a recipe will take."""
+"""How fast this machine reconstructs."""
 
 import math
 import platform
 import time
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,20 +15,9 @@ from laminoscan.prepared_scan import PreparedScan
 from laminoscan.reconstruction.settings import ReconstructionSettings
 
 _REMEMBERED = "rate"
-_ASSUMED_RATE_A_THREAD = 2e8
+USUAL_RATE_A_THREAD = 6e8  # what the trial gives on a core of 2020
 _TRIAL_GRID = Grid((48, 256, 256), (0.1, 0.1, 0.1))
 _TRIAL_ITERATIONS = 3
-
-
-@dataclass(frozen=True)
-class TimeEstimate:
-    least_s: float
-    most_s: float  # more than `least_s` where the iterations run until the volume settles
-    measured: bool  # whether the rate is this machine's own
-
-    def __str__(self) -> str:
-        least, most = _roughly(self.least_s), _roughly(self.most_s)
-        return f"about {least}" if least == most else f"{least} to {most}"
 
 
 def measure_rate() -> tuple[float, str]:
@@ -53,19 +41,8 @@ def measure_rate() -> tuple[float, str]:
     return rate, backend
 
 
-def estimate(geometry: Geometry, grid: Grid, settings: ReconstructionSettings, part: PartSettings) -> TimeEstimate:
-    """Of the reconstruction alone."""
-    from laminoscan.reconstruction.sart import FEWEST_ITERATIONS, MOST_ITERATIONS
-
-    measured = _remembered_rate()
-    rate = measured or _ASSUMED_RATE_A_THREAD * thread_count()
-    iterations = settings.resolved(part).iterations
-    least, most = (_updates(geometry, grid, iterations or n) / rate for n in (FEWEST_ITERATIONS, MOST_ITERATIONS))
-    return TimeEstimate(least, most, measured is not None)
-
-
 def _updates(geometry: Geometry, grid: Grid, iterations: int) -> int:
-    """Measuring the rays costs about one iteration more."""
+    """Preparing the rays costs about one iteration more."""
     return grid.voxel_count * len(geometry) * (iterations + 1)
 
 
@@ -74,13 +51,7 @@ def _setup() -> list[object]:
     return [__version__, platform.node(), thread_count()]
 
 
-def _remembered_rate() -> float | None:
+def remembered_rate() -> float | None:
     found = preference(_REMEMBERED)
     rate = found.get("rate") if isinstance(found, dict) and found.get("setup") == _setup() else None
     return rate if isinstance(rate, float) and 1 <= rate < math.inf else None
-
-
-def _roughly(seconds: float) -> str:
-    if seconds < 90:
-        return f"{max(seconds, 1):.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

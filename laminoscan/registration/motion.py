@@ -240,6 +240,10 @@ def _settled(matcher: Matcher, still: Track, reach_mm: float, on_round: Callable
         matcher.place(track.moves_mm)
         spread_mm = max(track.spread_mm, matcher.voxel_mm / 4)
         change_mm = rms_mm(times(track.across, track.moves_mm - before))
+        # Steady ribs ask for small moves along themselves, which foresee nothing better.
+        is_idle = track.spread_mm < matcher.voxel_mm / 2 and track.total("left") > still.total("left")
+        if number == _SEARCHING_ROUNDS - 1 and is_idle and still.fits_well:
+            return track
         if number >= _SEARCHING_ROUNDS and (change_mm < _SETTLED * matcher.voxel_mm or track.sigmas < _LOST_SIGMAS):
             break
     return Track(still.geometry, still.centre_mm, track.moves_mm, matcher.round(learn_still=False))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 from itertools import chain
 from typing import NamedTuple
 
@@ -346,12 +345,32 @@ def smoothed(image: Float32s) -> Float32s:
 
 def convolved(values: Float32s, taps: Floats) -> Float32s:
     """Along every axis, with the edges repeated. SciPy's import would add a tenth to a short reconstruction."""
-    reach = len(taps) // 2
+    values, weights = np.require(values, np.float32, "C"), np.asarray(taps, np.float32)
     for axis, count in enumerate(values.shape):
-        padded = values.take(np.arange(-reach, count + reach), axis, mode="clip")
-        parts = (padded[(slice(None),) * axis + (slice(at, at + count),)] for at in range(len(taps)))
-        values = reduce(np.add, (np.float32(tap) * part for tap, part in zip(taps, parts, strict=True)))
+        lines = values.reshape(math.prod(values.shape[:axis]), -1)
+        values = _convolved(lines, count, weights).reshape(values.shape)
     return values
+
+
+@kernel
+def _convolved(lines: Float32s, count: int, taps: Float32s) -> Float32s:
+    """Each of `lines` is `count` equal runs of values, which are the steps along the axis."""
+    reach, run, length = len(taps) // 2, lines.shape[1] // count, lines.shape[1]
+    result, padded = np.zeros_like(lines), np.empty(length + 2 * reach * run, np.float32)
+    for number in range(len(lines)):
+        line, out = lines[number], result[number]
+        for step in range(reach):
+            for at in range(run):
+                padded[step * run + at] = line[at]
+                padded[(reach + count + step) * run + at] = line[length - run + at]
+        middle = padded[reach * run :]
+        for at in range(length):
+            middle[at] = line[at]
+        for tap in range(len(taps)):
+            shifted, weight = padded[tap * run :], taps[tap]
+            for at in range(length):
+                out[at] += weight * shifted[at]
+    return result
 
 
 @kernel

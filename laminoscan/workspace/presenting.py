@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from laminoscan.pipeline.comparison import Comparison, MethodTrial
     from laminoscan.pipeline.plan import Plan
     from laminoscan.pipeline.sweep import Sweep
-    from laminoscan.reconstruction.speed import TimeEstimate
+    from laminoscan.pipeline.timing import TimeEstimate
     from laminoscan.registration.scanner import Calibration
 
 _RIM_SHARE = 1 / 8
@@ -61,7 +61,8 @@ def plan_facts(loaded: LoadedRecipe, plan: "Plan", time: "TimeEstimate") -> list
         ("Memory", f"{bytes_text(plan.memory_bytes)} of {bytes_text(plan.available_bytes)} available"),
         (
             "Time",
-            f"{time} to reconstruct{each}" + ("" if time.measured else " (a guess until you run laminoscan doctor)"),
+            f"{time} to inspect{each}"
+            + ("" if time.measured else " (on a usual PC; laminoscan doctor measures this one)"),
         ),
         *(("Note", note) for note in plan.notes),
     ]

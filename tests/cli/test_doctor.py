@@ -7,19 +7,19 @@ from laminoscan._core import jit
 from laminoscan.cli.app import app
 from laminoscan.cli.arguments import size_in_bytes
 from laminoscan.cli.output import explain
-from laminoscan.projector import cuda
+from laminoscan.projector import device
 from laminoscan.reconstruction import speed
 
 
 @pytest.fixture
 def call(monkeypatch):
-    monkeypatch.setattr(cuda, "has_driver", lambda: False)
+    monkeypatch.setattr(device, "has_driver", lambda: False)
     return lambda *words: CliRunner().invoke(app, list(map(str, words)))
 
 
 def test_check_uses_the_rate_that_doctor_measured(call, monkeypatch, small_recipe):
     monkeypatch.setattr(speed, "_TRIAL_GRID", speed._TRIAL_GRID.coarsened(32))
-    assert "a guess" in call("check", small_recipe).stdout
+    assert "on a usual PC" in call("check", small_recipe).stdout
     facts = call("doctor").stdout
     assert "no NVIDIA driver" in facts
     assert "Kernel cache   works, under " in facts

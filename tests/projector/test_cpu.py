@@ -179,3 +179,14 @@ def updated_twice():
     for index in (3, 14):  # slices along z, and along x
         projector.update(volume, index, projector.forward(volume, index) / -9, Limits(-0.2, 0.9))
     return volume
+
+
+@settings(max_examples=100, deadline=None, derandomize=True)
+@given(st.integers(0, 2**32))
+def test_even_layers_project_as_their_volume_does(seed):
+    projector, rng = random_case(seed)
+    values = rng.random(projector.grid.shape[0], "f4")
+    volume = np.ascontiguousarray(np.broadcast_to(values[:, None, None], projector.grid.shape))
+    for index in range(len(projector.views)):
+        swept = projector.forward(volume, index)
+        np.testing.assert_allclose(projector.forward_layers(values, index), swept, atol=1e-4 * swept.max() + 1e-9)

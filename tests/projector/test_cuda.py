@@ -1,18 +1,21 @@
 import math
 import subprocess
 import sys
+from collections import Counter
 
 import numpy as np
 import pytest
 
+from laminoscan._core.progress import ignore_progress
 from laminoscan.errors import InputError
 from laminoscan.geometry import Geometry, Grid
 from laminoscan.geometry.part import PartSettings
 from laminoscan.pipeline.run import inspect_scan
 from laminoscan.projector import backends
-from laminoscan.projector import cuda as gpu
+from laminoscan.projector import device as gpu
 from laminoscan.projector.backends import make_projector
-from laminoscan.projector.protocol import ForwardProjection
+from laminoscan.projector.protocol import ForwardProjection, Limits
+from laminoscan.projector.rays import weigh_rays
 from laminoscan.reconstruction import sart
 from laminoscan.reconstruction.settings import ReconstructionSettings
 from laminoscan.simulation import Box, Ellipsoid
@@ -23,6 +26,7 @@ from tests.steps import reconstruct
 GRID = Grid((10, 20, 22), (0.3, 0.3, 0.3))
 CLARA = Geometry(RIGS["clara"].vectors[::3], rows=80, columns=88)
 SOLIDS = Box((0, 0, 0), (90, 90, 2.4), 0.075), Ellipsoid((0.6, -0.4, 0.1), (1.4, 1.4, 1.4), -0.075)
+SECONDS = backends._seconds
 PRIORS = {"iterations": 2, "roi_correction": True, "weights": "part", "filter": {"kind": "median"}}
 
 
@@ -38,7 +42,14 @@ def astra(monkeypatch):
     monkeypatch.setattr(gpu, "has_driver", lambda: True)
     monkeypatch.setitem(sys.modules, "cupy", None)
     monkeypatch.delenv("ASTRA_GPU_INDEX", raising=False)
+    taking(monkeypatch, astra=0.5, cpu=1.0)
     return astra
+
+
+def taking(monkeypatch, **seconds):
+    timed = []
+    monkeypatch.setattr(backends, "_seconds", lambda each: timed.append(each.name) or seconds[each.name])
+    return timed
 
 
 def reconstructed(backend, settings=PRIORS, geometry=CLARA, **part):
@@ -88,6 +99,72 @@ def test_the_volume_stays_on_a_device_that_has_room(astra, monkeypatch, free_byt
     monkeypatch.setattr(sart, "_SECONDS_BETWEEN_PICTURES", math.inf)
     reconstructed("astra", {"iterations": 2, "weights": "none", "filter": {"kind": "none"}})
     assert cupy.copies["down", GRID.shape] == copies
+
+
+def test_calls_take_several_views_and_no_ray_is_moved_twice(astra, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", cupy := gpu_model.cupy_stand_in())
+    monkeypatch.setattr(sart, "_SECONDS_BETWEEN_PICTURES", math.inf)
+    projector, calls = make_projector(CLARA, GRID, "astra"), Counter()
+    for name in ("accumulate_FP", "accumulate_BP"):
+        right = getattr(astra.experimental, name)
+        monkeypatch.setattr(astra.experimental, name, lambda *ids, n=name, f=right: calls.update([n]) or f(*ids))
+    volume, images = np.zeros(GRID.shape, np.float32), [np.ones(view.shape, np.float32) for view in projector.views]
+    rays = weigh_rays(images, projector, None, volume.copy(), ignore_progress)
+    assert calls == {"accumulate_FP": math.ceil(len(CLARA) / 16)}
+    calls.clear(), cupy.copies.clear()
+    sart.sart(volume, projector, rays, Limits(0), sart.Schedule(3), ignore_progress)
+    assert calls == dict.fromkeys(("accumulate_FP", "accumulate_BP"), 3 * math.ceil(len(CLARA) / 2))
+    moved = Counter()
+    for (direction, shape), count in cupy.copies.items():
+        moved[direction] += 4 * math.prod(shape) * count
+    assert moved["down"] == volume.nbytes
+    assert moved["up"] == pytest.approx(volume.nbytes + 2 * sum(image.nbytes for image in images), rel=0.02)
+
+
+def test_auto_times_both_once_and_takes_the_faster(astra, monkeypatch):
+    timed = taking(monkeypatch, astra=1.5, cpu=1.0)
+    for _ in range(2):
+        assert "1.5 times as long as the CPU here; it needs CuPy" in make_projector(CLARA, GRID).name
+    assert timed == ["astra", "cpu"]
+    assert make_projector(CLARA, GRID, "astra").name == "astra"
+    monkeypatch.setitem(sys.modules, "cupy", gpu_model.cupy_stand_in())
+    taking(monkeypatch, astra=0.2, cpu=1.0)
+    assert make_projector(CLARA, GRID).name == "astra"
+
+
+def test_the_trial_of_speed_runs_on_both(astra, monkeypatch):
+    monkeypatch.setattr(backends, "_seconds", SECONDS)
+    monkeypatch.setattr(backends, "_TIMED_GRID", Grid((4, 16, 16), (0.1, 0.1, 0.1)))
+    assert 0 < backends.time_ratio(backends.proven_gpu()) < math.inf
+
+
+def test_a_volume_too_large_for_the_gpu_is_left_to_the_cpu(astra, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", gpu_model.cupy_stand_in(10**7))
+    assert make_projector(CLARA, GRID).name == "astra"
+    assert "does not fit" in make_projector(CLARA, Grid((40, 120, 120), (0.05, 0.05, 0.05))).name
+
+
+def test_astra_is_not_called_once_another_program_has_filled_the_gpu(astra, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", cupy := gpu_model.cupy_stand_in())
+    held = make_projector(CLARA, GRID).hold(np.zeros(GRID.shape, np.float32))
+    cupy.cuda.runtime.memGetInfo = lambda: (1000, 10**9)
+    monkeypatch.setattr(astra.experimental, "accumulate_FP", lambda *ids: pytest.fail("this aborts the process"))
+    with pytest.raises(InputError, match=r"memory left.*--backend cpu"):
+        held.forward(0)
+
+
+@pytest.mark.parametrize(("other_device", "is_free"), [("0", False), ("1", True)])
+def test_a_second_process_leaves_the_gpu_alone(astra, monkeypatch, caplog, other_device, is_free):
+    code = "from laminoscan.projector.device import claim_gpu; print(claim_gpu(), flush=True); input()"
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", other_device)
+    with subprocess.Popen([sys.executable, "-c", code], stdin=-1, stdout=-1, encoding="utf-8") as other:
+        assert other.stdout.readline() == "True\n"
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
+        assert ("another run" not in make_projector(CLARA, GRID).name) == is_free
+        assert make_projector(CLARA, GRID, "astra").name == "astra"
+        assert ("Either may be stopped" not in caplog.text) == is_free
+        other.communicate("\n")
+    assert make_projector(CLARA, GRID).name == "astra"
 
 
 def test_a_pass_is_remembered_for_its_device_and_version(astra, monkeypatch):
@@ -166,7 +243,7 @@ def test_a_gpu_that_fails_in_a_run_stops_it_with_a_cure(astra, monkeypatch):
 
 @pytest.mark.skipif(gpu.has_driver(), reason="needs a machine without an NVIDIA driver")
 def test_astra_is_not_imported_without_a_driver():
-    code = "import sys, laminoscan.projector.cuda as g\ntry: g.find_gpu()\nexcept g.NoGpuError: print(*sys.modules)"
+    code = "import sys, laminoscan.projector.device as g\ntry: g.find_gpu()\nexcept g.NoGpuError: print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], encoding="utf-8").split()
     assert "ctypes" in loaded
     assert "astra" not in loaded

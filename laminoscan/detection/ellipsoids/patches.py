@@ -21,6 +21,7 @@ MOST_CELLS = 28  # along a patch's side; a wider one is binned
 _MOST_PATCHES = 30_000
 _FEWEST_PROJECTIONS, _MOST_PROJECTIONS = 30, 360
 _NOISE_PROJECTIONS, _NOISE_PIXELS = 4, 256  # the second along a side
+_PIXELS_A_CALL = 3000  # that could be traced in the time that it takes to begin
 _NOISE_BIN = 3  # a small pore's width
 
 Integers = NDArray[np.int64]
@@ -59,13 +60,26 @@ def cut_patches(
 
     def cut(at: int) -> None:
         if boxes[:, at, 2].any():
-            chords = sound.lengths_mm(scan.shape, views[at])
+            chords = _lengths_in(boxes[:, at], scan, views[at], sound)
             image = np.require(scan.projections[indices[at]], np.float32, ["C", "W"])
             _cut(image, chords, sound.attenuation_per_mm, THRESHOLDS.max_unmeasured_share, boxes, at, cells, borders)
 
     read_each(cut, range(wanted), on_progress, "Measuring")
     boxes[np.isnan(borders[..., 0]), 2:4] = 0
     return Patches(cells, boxes, frames, borders[..., 0], borders[..., 1], fixed_noise_share(scan))
+
+
+def _lengths_in(boxes: Integers, scan: PreparedScan, view: View, sound: SoundPart) -> Float32s:
+    """The sound part's, on the whole detector; traced only in the boxes where that is quicker, as it is for no mesh."""
+    windows = [(top, left, rows * step, columns * step) for left, top, columns, rows, step, _ in boxes.tolist() if rows]
+    cost = sum(rows * columns + _PIXELS_A_CALL for *_, rows, columns in windows)
+    if scan.model or cost > view.rows * view.columns:
+        return sound.lengths_mm(scan.shape, view)
+    lengths_mm = np.zeros(view.shape, np.float32)
+    for top, left, rows, columns in windows:
+        window = view.window(top, left, rows, columns)
+        lengths_mm[top : top + rows, left : left + columns] = sound.lengths_mm(scan.shape, window)
+    return lengths_mm
 
 
 def frame_of(view: View) -> Floats:

@@ -7,6 +7,7 @@ than without it, once the stronger flaws are taken out of them.
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from laminoscan.detection.pores import THRESHOLDS
 from laminoscan.detection.pores.smoothing import smooth_plane
 from laminoscan.geometry import Grid
 from laminoscan.projector.cpu import CpuProjector
-from laminoscan.projector.protocol import VIEWS_TOGETHER
+from laminoscan.projector.protocol import in_batches
 from laminoscan.projector.rays import MeasuredRays
 
 _WITNESSES = 64  # projections that try a candidate
@@ -78,7 +79,7 @@ class Residuals:
         self._layout = np.column_stack([[view.shape for view in views], sizes.cumsum() - sizes]).astype(np.intp)
         self._cells = np.empty(sizes.sum(), np.float32)
         self._doubts = np.zeros(sizes.sum(), np.float32)  # how steep the known flaws' shadows are
-        layers, held = _as_layers(measured, sound), self.projector.hold(sound)
+        layers = _as_layers(measured, sound)
 
         def subtract(work: tuple[int, Float32s | None]) -> None:
             index, shadow = work
@@ -89,10 +90,11 @@ class Residuals:
             if is_fitted:
                 _corners(shadow, self._image(self._doubts, index))
 
-        while rays:
-            batch = range(max(len(rays) - 2 * thread_count(), 0), len(rays))
-            in_threads(subtract, [(index, None if layers else held.forward(index)) for index in batch])
-            del rays[batch.start :]
+        order = range(len(views))[::-1]
+        shadows = repeat(None) if layers else self.projector.hold(sound).forward_each(order)
+        for batch in in_batches(zip(order, shadows, strict=False), 2 * thread_count()):
+            in_threads(subtract, batch)
+            del rays[batch[-1][0] :]
         self._witnesses = np.array(evenly_spaced(len(views), _WITNESSES), np.intp)
         steps = np.concatenate([_steps(self._image(self._cells, index)) for index in evenly_spaced(len(views), 4)])
         self.noise = max(robust_sigma(steps[np.isfinite(steps)]) / math.sqrt(2), least_noise)
@@ -131,12 +133,10 @@ class Residuals:
             _detail(image, self._image(self._doubts, index), np.float32(THRESHOLDS.shadow_error / self.noise), result)
             return result
 
-        count, together = len(self._frames), max(VIEWS_TOGETHER, thread_count())
         fill(out, 0.0)
-        for first in range(0, count, together):
-            batch = range(first, min(first + together, count))
-            self.projector.back_together(out, batch, in_threads(detail, batch))
-        out /= count
+        batches = in_batches(range(len(self._frames)), 2 * thread_count())
+        self.projector.back_all(out, (image for batch in batches for image in in_threads(detail, batch)))
+        out /= len(self._frames)
 
     def _image(self, cells: Float32s, index: int) -> Float32s:
         rows, columns, start = self._layout[index]

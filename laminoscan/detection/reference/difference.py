@@ -49,9 +49,9 @@ def subtract(measured: MeasuredRays, reference: Volume, geometry: Geometry, on_p
     """
     capped = _capped(reference)
     fit = register_start(capped, geometry, measured.projector, measured.rays, on_progress, what="reference")
-    held = measured.projector.hold(fit.values)
-    for index, ray in enumerate(measured.rays):
-        np.subtract(ray.targets, held.forward(index), out=ray.targets)
+    shadows = measured.projector.hold(fit.values).forward_each(range(len(measured.rays)))
+    for ray, shadow in zip(measured.rays, shadows, strict=True):
+        np.subtract(ray.targets, shadow, out=ray.targets)
     _subtract_overhang(measured, capped, fit.pose, geometry)
     return Difference(measured, fit.values, fit.pose, fit.notes)
 

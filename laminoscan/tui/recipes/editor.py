@@ -256,14 +256,14 @@ def _standing(entry: CatalogueEntry, loaded: LoadedRecipe) -> Content:
 
 def _describe(path: Path, recipe: Recipe) -> tuple[Content, str]:
     from laminoscan.pipeline.plan import plan_run
-    from laminoscan.reconstruction.speed import estimate
+    from laminoscan.pipeline.timing import estimate
 
     loaded = load_unsaved(path, recipe)
     if loaded.needs_scan:
         summary = "The geometry comes with each scan"
         return lines([_fact("Voxels", _voxels(loaded)), Content(f"{summary}.")]), summary
     plan = plan_run(loaded)
-    time = estimate(loaded.geometry, loaded.grid, recipe.reconstruction, recipe.part)
+    time = estimate(loaded, plan)
     summary = f"Magnification {plan.magnification:.3g} · covered {plan.covered_percent:.0f} %"
     summary += f" · {bytes_text(plan.memory_bytes)}" + (" · ! see the notes (F7)" if plan.notes else "")
     details = [

@@ -57,11 +57,11 @@ written. Whether the geometry fits the projections shows only in a calibration o
 
     def compute(self, on_progress: "OnProgress") -> None:
         from laminoscan.pipeline.run import check
-        from laminoscan.reconstruction.speed import estimate
+        from laminoscan.pipeline.timing import estimate
 
         loaded = load_recipe(self._recipe).for_scan(self._scan)
         plan = check(loaded, self._scan, on_progress)
-        time = estimate(loaded.geometry, loaded.grid, loaded.recipe.reconstruction, loaded.recipe.part)
+        time = estimate(loaded, plan)
         self._facts = plan_facts(loaded, plan, time)
         self._readiness, self._is_ready = readiness(plan, with_scan=True), plan.ready and not plan.flags
 
