@@ -20,6 +20,12 @@ def bounds_mm(indication: Indication, grid: Grid) -> Floats:
     return indication.centre_mm + np.outer((-0.5, 0.5), indication.extent_mm)
 
 
+def _corners(line: Floats) -> Floats:
+    """Without the points of straight runs. scikit-image's simplifier takes half a second to import."""
+    (down, across), (next_down, next_across) = np.diff(line[:-1], axis=0).T, np.diff(line[1:], axis=0).T
+    return line[np.r_[True, np.abs(down * next_across - across * next_down) > 1e-6, True]]
+
+
 def outlines_mm(
     indication: Indication, grid: Grid, normal: int, index: int | None = None, margin_mm: float = 0
 ) -> list[Floats]:
@@ -28,7 +34,7 @@ def outlines_mm(
     They keep `margin_mm` from it, so that they hide none of it.
     """
     from scipy import ndimage
-    from skimage.measure import approximate_polygon, find_contours
+    from skimage.measure import find_contours
 
     if (mask := indication.mask) is None:
         return []
@@ -42,5 +48,5 @@ def outlines_mm(
     steps_mm = np.delete(grid.voxel_mm[::-1], axis)
     border = math.ceil(margin_mm / steps_mm.min()) + 2
     away_mm = ndimage.distance_transform_edt(~np.pad(flat, border), steps_mm)
-    lines = (approximate_polygon(line, 0.2) for line in find_contours(away_mm, margin_mm + steps_mm.min() / 2))
+    lines = map(_corners, find_contours(away_mm, margin_mm + steps_mm.min() / 2))
     return [grid.position_mm(np.insert(line - border, axis, 0, axis=1) + mask.first_voxel) for line in lines]
