@@ -95,7 +95,7 @@ class Bench:
             time.sleep(1 / VIEWS_A_SECOND)
             shutil.copy(file, arriving)
         arrived = time.perf_counter()
-        outcome = json.loads(child.stdout.readline())
+        outcome = next(event for event in map(json.loads, child.stdout) if event["event"] == "scan")
         seconds = time.perf_counter() - arrived
         child.terminate()
         child.communicate()

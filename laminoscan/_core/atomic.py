@@ -21,6 +21,7 @@ from pathlib import Path
 
 from laminoscan.errors import InputError, OutputError
 
+_LONGEST_INNER_NAME = 32
 _PREFIX = ".laminoscan-partial-"
 _OWNER = re.compile(re.escape(_PREFIX) + r"([0-9a-f]{8})-(\d{1,9})-")
 # Whether another machine's process lives cannot be told from here.
@@ -101,7 +102,7 @@ def new_folder(parent: Path, name: str, serves: Callable[[Path], bool] = lambda 
     folder = NewFolder(parent / hidden_name())
     with _blame_the_place(parent):
         check_writable(parent)
-        _is_taken(parent / name)  # raises for a name that this file system cannot hold
+        _check_room_for(parent, name)
         folder.temporary.mkdir()  # not mkdtemp, whose 0700 would lock colleagues out of the result
     try:
         with _blame_the_disk(parent, folder.temporary):
@@ -184,6 +185,21 @@ def _is_idle(path: Path) -> bool:
     return time.time() - newest_s > _ABANDONED_S
 
 
+def _check_room_for(parent: Path, name: str) -> None:
+    """Raise `OSError` if the name, or the path of a file under it, is too long. Windows tells only by a trial."""
+    _is_taken(parent / name)
+    trial = parent / hidden_name().ljust(len(name), "0")
+    try:
+        trial.mkdir()
+        (trial / ("0" * _LONGEST_INNER_NAME)).touch()
+    except OSError as error:
+        if error.errno in (errno.ENOENT, errno.EINVAL) and parent.is_dir():
+            raise OSError(errno.ENAMETOOLONG, os.strerror(errno.ENAMETOOLONG)) from None
+        raise
+    finally:
+        shutil.rmtree(trial, ignore_errors=True)
+
+
 def _is_taken(path: Path) -> bool:
     try:
         path.lstat()
@@ -251,6 +267,8 @@ def _publish_folder(temporary: Path, name: str, serves: Callable[[Path], bool]) 
 def _cannot_write(place: Path, error: OSError) -> OutputError:
     if error.errno in _NO_ROOM:
         cause, cure = "the disk has no room for the result", "Free some space, or write to another disk"
+    elif error.errno == errno.ENAMETOOLONG:
+        cause, cure = "the result's name or path would be too long", "Shorten the scan's name, or this path"
     elif isinstance(error, FileExistsError | NotADirectoryError):
         cause, cure = "a file stands where a folder is needed", "Choose another place"
     else:

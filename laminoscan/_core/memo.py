@@ -12,6 +12,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from laminoscan._core.file_times import changed_ns
+
 Value = TypeVar("Value")
 
 LEAST_ROOM_BYTES = 4_000_000  # until a plan has found more to spare
@@ -102,9 +104,10 @@ def settled_stamp(path: Path) -> Stamp | None:
             found = os.fstat(file.fileno())
     except (OSError, ValueError):
         return None
-    if time.time() - max(found.st_mtime, found.st_ctime) < _SETTLED_S:
+    times_ns = found.st_mtime_ns, changed_ns(path, found)
+    if time.time() - max(times_ns) / 1e9 < _SETTLED_S:
         return None
-    return found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+    return found.st_dev, found.st_ino, found.st_size, *times_ns
 
 
 def _parts(value: object) -> Iterator[object]:

@@ -213,7 +213,7 @@ def inspect(
         part, reconstruction, scan, detection: The recipe's tables, such as `part={"thickness_mm": 3}`.
         rule, zone: Lists of the recipe's tables, such as `rule=[{"measure": "diameter_mm", "max": 1.0}]`.
             A defect that no rule judges gives the verdict "review".
-        backend: "auto" uses ASTRA on a GPU that passes its self-test, and else the CPU.
+        backend: "auto" uses ASTRA on a GPU that passes its self-test and is faster, and else the CPU.
         on_progress: Called often, in this thread. Raising `Cancelled` there stops the work.
 
     Returns:

@@ -73,7 +73,7 @@ def run(
         scan: The scanner's folder, or the one file that holds the scan.
         out: Gets a folder named after the scan. An earlier result is never overwritten.
         serial, operator, order, customer: For the report's heading.
-        backend: "auto" uses ASTRA on a GPU that passes its self-test, and else the CPU.
+        backend: "auto" uses ASTRA on a GPU that passes its self-test and is faster, and else the CPU.
         memory_bytes: A volume that needs more is done in tiles. Left out, what the machine has free.
         on_progress: Called often, in this thread. Raising `Cancelled` there stops the run.
 

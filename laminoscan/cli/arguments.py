@@ -147,7 +147,7 @@ NAME_HELP = "Who takes this decision."
 BackendOption = Annotated[
     BackendName,
     typer.Option(
-        metavar="KIND", help="What projects: cpu, astra, or auto, which takes a GPU that passes its self-test."
+        metavar="KIND", help="What projects: cpu, astra, or auto, which takes a GPU that is proven and faster."
     ),
 ]
 MemoryOption = Annotated[

@@ -8,6 +8,7 @@ from functools import cache, partial
 from itertools import islice
 from pathlib import Path
 
+from laminoscan._core.file_times import changed_ns
 from laminoscan._core.text import counted
 from laminoscan.errors import InputError
 from laminoscan.io.dicom import open_dicom
@@ -100,8 +101,7 @@ def stamp_of(files: Iterable[Path]) -> str:
     for file in files:
         try:
             found = file.stat()
-            # A copy can keep the time of writing, but not that of the last change.
-            facts = f"{found.st_size} {found.st_mtime_ns} {found.st_ctime_ns}"
+            facts = f"{found.st_size} {found.st_mtime_ns} {changed_ns(file, found)}"
         except OSError:
             facts = "missing"
         digest.update(os.fsencode(f"{file.name}\0{facts}\0"))

@@ -145,7 +145,7 @@ def find_scan(report: Report, given: Path | None) -> Path:
     old = portable(report.scan.path)
     if given and _was_one_file(report) and is_file(given / old.name):
         return given / old.name
-    return given or Path(old)
+    return given or _local(old)
 
 
 def check_scan(report: Report, seal: Seal | None, path: Path) -> Check:
@@ -188,13 +188,18 @@ def portable(stored: str) -> PurePosixPath:
     return PurePosixPath(PureWindowsPath(text).as_posix() if re.match(r"[A-Za-z]:\\|\\\\", text) else text)
 
 
+def _local(path: PurePosixPath) -> Path:
+    """By its text: from its parts, Python 3.11 would make `D:scans` of `D:/scans`."""
+    return Path(str(path))
+
+
 def moved(stored: str, old_folder: PurePosixPath, new_folder: Path) -> Path:
     """A file goes along with its folder. One outside it is looked for in the same relation, then where it was."""
     path = portable(stored)
     if not (path.is_absolute() or PureWindowsPath(path).drive):
         return new_folder / path
     along = new_folder / posixpath.relpath(PurePosixPath("/", path), PurePosixPath("/", old_folder))
-    return along if path.is_relative_to(old_folder) or exists(along) or not exists(path) else Path(path)
+    return along if path.is_relative_to(old_folder) or exists(along) or not exists(_local(path)) else _local(path)
 
 
 def _fault_of(path: Path, sha256: str) -> _Fault | None:
@@ -231,7 +236,7 @@ def _input_paths(seal: Seal, given: Path | None) -> dict[str, Path]:
     with_scan = comes_with_scan(str(seal.recipe.get("geometry")))
     stored = {role: file.path for role, file in seal.inputs.items() if not (with_scan and role.startswith("geometry"))}
     if given is None or "recipe" not in stored:
-        return {role: Path(portable(path)) for role, path in stored.items()}
+        return {role: _local(portable(path)) for role, path in stored.items()}
     old = portable(stored["recipe"]).parent
     return {role: moved(path, old, given.parent) for role, path in stored.items()} | {"recipe": given}
 

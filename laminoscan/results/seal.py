@@ -12,6 +12,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, NonNegativeInt, ValidationError, field_validator
 
+from laminoscan._core.file_times import changed_ns
 from laminoscan._core.text import read_bytes
 from laminoscan.errors import InputError
 from laminoscan.findings import Finding, Flag
@@ -149,7 +150,7 @@ def _inputs(loaded: LoadedRecipe, recipe: dict[str, Any]) -> Iterator[tuple[str,
     for role, path in paths.items():
         try:
             status = path.stat()
-            stamp = status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino
+            stamp = status.st_size, status.st_mtime_ns, changed_ns(path, status), status.st_ino
             found = _measure_once(path.absolute(), stamp) if status.st_size >= _CACHED_FROM_BYTES else measure(path)
         except OSError:
             continue

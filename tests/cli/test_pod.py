@@ -7,6 +7,7 @@ from typer.testing import CliRunner
 from laminoscan.cli.app import app
 
 EXAMPLE_3 = Path(__file__).parents[3] / "shared/data/pod/example3_hit_miss.csv"
+EXAMPLE_1 = EXAMPLE_3.with_name("example1_ahat_vs_a.csv")
 
 
 @pytest.fixture
@@ -23,6 +24,14 @@ def test_the_handbooks_example(scale, a90_95):
     words = "--size", "length.inch", "--hit", "hit.miss", "--json", "--scale", scale
     found = json.loads(CliRunner().invoke(app, ["pod", "fit", str(EXAMPLE_3), *words]).stdout)
     assert found["a90_95"] == pytest.approx(a90_95, abs=5e-5)
+
+
+@pytest.mark.skipif(not EXAMPLE_1.exists(), reason="the handbook's examples are not in ../shared")
+def test_the_handbooks_example_of_a_signal():
+    words = "--size", "size", "--signal", "Test B", "--threshold", "200", "--floor", "50", "--ceiling", "1375", "--json"
+    found = json.loads(CliRunner().invoke(app, ["pod", "fit", str(EXAMPLE_1), *words]).stdout)
+    assert found["a50"] == pytest.approx(8.800, abs=5e-4)
+    assert (found["a90"], found["a90_95"]) == pytest.approx((12.69, 13.68), abs=5e-3)
 
 
 def test_both_models_and_the_warning_of_few_sites(fit):

@@ -5,6 +5,7 @@ than without it, once the stronger flaws are taken out of them.
 """
 
 import math
+import mmap
 from collections.abc import Callable
 from functools import partial
 from itertools import repeat
@@ -78,7 +79,8 @@ class Residuals:
         sizes = np.array([view.rows * view.columns for view in views])
         self._layout = np.column_stack([[view.shape for view in views], sizes.cumsum() - sizes]).astype(np.intp)
         self._cells = np.empty(sizes.sum(), np.float32)
-        self._doubts = np.zeros(sizes.sum(), np.float32)  # how steep the known flaws' shadows are
+        # How steep the known flaws' shadows are. Few pages are written to, and NumPy would map huge ones.
+        self._doubts = np.frombuffer(mmap.mmap(-1, self._cells.nbytes, access=mmap.ACCESS_COPY), np.float32)
         layers = _as_layers(measured, sound)
 
         def subtract(work: tuple[int, Float32s | None]) -> None:
