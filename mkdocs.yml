@@ -19,10 +19,9 @@ validation:
 
 nav:
   - Overview: index.md
-  - Guides: [tutorial.md, operator.md, qa.md, python.md]
-  - Input: [scans.md, geometries.md, scanner-files.md, calibration.md, system-checks.md, simulation.md]
-  - Methods: [methods.md, priors.md, faces.md, inspection.md, solder-joints.md, boards.md, reference-mode.md, verdict.md, qualification.md]
-  - Production: [revisions.md, batches.md, watch.md, audit.md, positions.md, large-parts.md, many-machines.md, gpu.md]
-  - Reference: [commands.md, Recipe reference: recipe-reference.md, results.md, exports.md]
-  - Evidence: [limits.md, accuracy.md, speed.md, thesis.md]
+  - Guides by part: [tutorial.md, plates.md, welds.md, composites.md, boards.md]
+  - Guides by job: [operator.md, qa.md, calibration.md, qualification.md, production.md, large-parts.md, python.md]
+  - Methods: [methods.md, thesis.md]
+  - Reference: [commands.md, Recipe reference: recipe-reference.md, verdict.md, results.md, scans.md, geometries.md, scanner-files.md, simulation.md, gpu.md, glossary.md]
+  - Evidence: [limits.md, accuracy.md, speed.md]
   - Development: [architecture.md, extending.md]

@@ -10,7 +10,7 @@ import pytest
 
 from laminoscan._core import atomic
 from laminoscan._core.atomic import hidden_name, new_file, new_folder, sweep
-from laminoscan.errors import Cancelled, InputError
+from laminoscan.errors import Cancelled, InputError, OutputError
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions and limits")
 
@@ -155,7 +155,7 @@ def test_hdf5_running_out_of_room_is_bad_input(tmp_path):
     program = """
 import resource, sys, numpy as np
 from pathlib import Path
-from laminoscan.errors import InputError
+from laminoscan.errors import InputError, OutputError
 from laminoscan._core.atomic import new_file
 from laminoscan.geometry import Grid, Volume
 from laminoscan.io.volume_file import write_volume
@@ -212,3 +212,9 @@ def test_only_what_is_abandoned_is_cleared_away(tmp_path):
         os.utime(tmp_path / name, (long_ago, long_ago))
     sweep(tmp_path)
     assert {path.name for path in tmp_path.iterdir()} == {alive, remote, busy, ours, "result"}
+
+
+def test_a_name_too_long_is_refused_before_the_work(tmp_path):
+    with pytest.raises(OutputError, match="would be too long"), new_folder(tmp_path, "n" * 300):
+        pytest.fail("the work began")
+    assert not any(tmp_path.iterdir())
