@@ -159,7 +159,7 @@ def _link(page: Path, folder: Path) -> str:
     try:
         return quote(Path(os.path.relpath(page, storable(folder.absolute()))).as_posix())
     except ValueError:  # on another drive
-        return page.as_uri()
+        return page.absolute().as_uri()
 
 
 def _write_all(files: dict[Path, bytes]) -> bool:
