@@ -176,12 +176,8 @@ class Watcher:
         still_s = now - scan.changed_at
         if still_s < self._orders.settle_s:
             self._mind_restless(scan, now)
-            # A long inspection need not wait, since its result is kept only if the files rest meanwhile.
-            is_worth_it = still_s >= _POLL_S and scan.run_s >= self._orders.settle_s and not scan.has_failed
-            scan.stage = "waiting"
-            if is_worth_it and not record.outcome:
-                with suppress(Exception):  # it is surveyed again once it has rested
-                    scan.stage = self._survey(scan)
+            if still_s >= _POLL_S and not (record.outcome or scan.has_failed):
+                self._survey_early(scan)
             return
         scan.changing_since = None
         is_overdue = still_s >= self._orders.stall_s and scan.stage == "waiting"
@@ -199,6 +195,13 @@ class Watcher:
                 self._conclude(scan, failure_of(self._entry(scan), error).model_copy(update={"status": "stalled"}))
         except Exception as error:
             self._fail(scan, error)
+
+    def _survey_early(self, scan: _Scan) -> None:
+        """A long inspection need not wait, since its result is kept only if the files rest meanwhile."""
+        if scan.run_s >= self._orders.settle_s:
+            scan.stage = "waiting"
+            with suppress(Exception):  # it is surveyed again once it has rested
+                scan.stage = self._survey(scan)
 
     def _mind_restless(self, scan: _Scan, now: float) -> None:
         """A log that is written for ever must not keep a part from its verdict in silence."""

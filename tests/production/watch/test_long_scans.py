@@ -57,6 +57,15 @@ def test_an_early_failure_is_not_told(line, entries):
     assert line.told == [("a", "accept")]
 
 
+def test_an_early_fault_is_told_once_and_rests(line, entries):
+    line.errors["a"] = KeyError()
+    line.copy("a")
+    line.wait(4)
+    line.wait(4)
+    line.wait(2000)
+    assert (line.begun, line.told) == (["a"], [("a", "fault")])
+
+
 def test_no_result_is_kept_if_a_file_changes_in_the_rest_of_the_wait(monkeypatch, small_loaded, scan_copy, tmp_path):
     def sleep(seconds):
         assert seconds > 500
