@@ -4,13 +4,13 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, closing
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
 from laminoscan._core.progress import OnProgress, Progress, ignore_progress
 from laminoscan._core.workers import Workers, spread
-from laminoscan.errors import InputError
+from laminoscan.errors import Cancelled, InputError
 from laminoscan.preprocessing.scan import scan_name
 from laminoscan.production.entry import Entry, attempt, failure, failure_of, judge_entry, names_in, results_named_for
 from laminoscan.production.journal import note
@@ -181,7 +181,8 @@ def _in_turn(entries: Sequence[tuple[int, Entry]], workers: Workers | None, show
                 try:
                     with showing(entry.name) as show:
                         finish = judge_entry(entry, attending(show), workers)
-                        end_written(wait=True)
+                        with _dropped_on_failure(finish):
+                            end_written(wait=True)
                         if place == entries[-1][0]:
                             future.set_result(finish(show))
                         else:
@@ -194,6 +195,21 @@ def _in_turn(entries: Sequence[tuple[int, Entry]], workers: Workers | None, show
                 end_written(wait=False)
         finally:
             end_written(wait=True)
+
+
+@contextmanager
+def _dropped_on_failure(finish: Callable[[OnProgress], Outcome]) -> Iterator[None]:
+    """A judged scan clears its files away when its reports are cancelled."""
+
+    def cancel(_: Progress) -> None:
+        raise Cancelled
+
+    try:
+        yield
+    except BaseException:
+        with suppress(Cancelled, Exception):
+            finish(cancel)
+        raise
 
 
 def _outcome(entry: Entry, future: Future[Outcome]) -> Outcome:

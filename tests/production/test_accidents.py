@@ -89,13 +89,14 @@ def test_killed_at_any_stage_and_resumed_each_scan_has_one_whole_result(line, fo
         ("open", "report.json", ""),  # the volume is written
         ("open", "report.pdf", ""),
         ("os.rename", f"{os.sep}b", "a"),  # all is written, and nothing published
+        ("os.rename", f"{os.sep}c", "ab"),
         ("open", f"c{os.sep}view_0007.tif", "ab"),
         ("os.link", "summary.csv", "abc"),
     ]
     for event, ending, done in stages:
         assert forked([*arguments, "--resume"], strike=(signal.SIGKILL, event, ending))[0][0] == -signal.SIGKILL
         assert results(out) == {name: VERDICTS[name] for name in done}
-        assert len(hidden(out)) <= 1
+        assert len(hidden(out)) <= 2  # one scan was being written, and the next computed
     [(status, lines, _)] = forked([*arguments, "--resume"])
     assert status == 3
     assert all(each["resumed"] for each in lines.values())
@@ -106,7 +107,7 @@ def test_killed_at_any_stage_and_resumed_each_scan_has_one_whole_result(line, fo
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_stopped_batch_keeps_what_is_done_and_lists_what_is_not(line, forked, number):
     arguments, out = line
-    assert forked(arguments, strike=(number, "os.rename", f"{os.sep}b"))[0][0] == 130
+    assert forked(arguments, strike=(number, "open", f"b{os.sep}view_0007.tif"))[0][0] == 130
     assert results(out) == {"a": "reject"}
     assert summary(out) == {"a": "reject", "b": "stopped", "c": "stopped"}
     assert hidden(out) == []

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 import pytest
 
 from laminoscan.errors import OutputError
+from laminoscan.production import batch as batches
 from laminoscan.production.batch import Batch
 from laminoscan.production.entry import Entry
 from laminoscan.results import files
@@ -48,6 +49,27 @@ def test_a_stop_keeps_the_result_that_was_being_written(batch, monkeypatch, tmp_
         run(batch, monkeypatch, stop, lambda: None)
     assert [each.status for each in batch.outcomes] == ["reject", "stopped"]
     assert len(list(tmp_path.glob("*/report.json"))) == 1
+
+
+def test_a_stop_between_two_scans_leaves_nothing_of_the_second(batch, monkeypatch, tmp_path):
+    judged, judge, write = threading.Event(), batches.judge_entry, files.write_reports
+
+    def judge_and_tell(entry, *given):
+        finish = judge(entry, *given)
+        if entry.name == "b":
+            judged.set()
+        return finish
+
+    def stop(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(batches, "judge_entry", judge_and_tell)
+    monkeypatch.setattr(files, "write_reports", lambda *given: judged.wait(60) and write(*given))
+    with pytest.raises(KeyboardInterrupt) as stopped:
+        batch.run(None, lambda _: nullcontext(lambda _: None), stop)
+    assert stopped.traceback  # which keeps the frames, so that no collection does the tidying
+    assert [each.status for each in batch.outcomes] == ["reject", "stopped"]
+    assert len(list(tmp_path.glob("*/volume.h5"))) == 1
 
 
 def test_a_failure_to_write_is_that_scans_alone(batch, monkeypatch, tmp_path):
