@@ -6,10 +6,11 @@ serial, release the GIL, and are spread from here.
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
 from functools import cache
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import TypeVar
 
 import numpy as np
@@ -76,6 +77,28 @@ def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Re
     if failures:
         raise failures[min(failures)]
     return [results[index] for index in range(len(items))]
+
+
+@contextmanager
+def ahead_of_need(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Mapping[Item, Result]]:
+    """Results as far as a spare thread has come within the block. It stops at a failure, for the caller to meet."""
+    results: dict[Item, Result] = {}
+    ended = threading.Event()
+
+    def work_on() -> None:
+        with suppress(Exception):
+            for item in takewhile(lambda _: not ended.is_set(), items if thread_count() > 1 else ()):
+                results[item] = work(item)
+
+    thread = threading.Thread(target=work_on, name="laminoscan-ahead", daemon=True)
+    with suppress(RuntimeError):  # no room for another thread
+        thread.start()
+    try:
+        yield results
+    finally:
+        ended.set()
+        if thread.is_alive():
+            thread.join()
 
 
 def split(work: Callable[[int, int], Result], count: int, multiple: int = 1) -> list[Result]:

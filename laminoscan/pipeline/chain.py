@@ -32,7 +32,7 @@ from laminoscan.reconstruction.account import Account
 from laminoscan.reconstruction.reconstruct import measure_rays, reconstruct
 
 if TYPE_CHECKING:
-    from laminoscan.results.report import Heading, Report
+    from laminoscan.results.report import Checksums, Heading, Report
 
 
 @dataclass(frozen=True)
@@ -210,6 +210,7 @@ def report_of(
     notes: Sequence[str],
     files: ScanFiles | None = None,
     heading: "Heading | None" = None,
+    checksums: "Checksums | None" = None,
 ) -> "Report":
     from laminoscan.results.report import make_report
 
@@ -222,6 +223,7 @@ def report_of(
         scan_path=projections.path,
         scan_files=(*projections.files, *files.of_geometry) if files else (),
         scan_stamp=files.stamp if files else "",
+        known=checksums,
         scan_notes=(*find_slips(loaded).warnings, *loaded.notes, *scan.notes, *account.notes, *notes),
         heading=heading,
         backend=account.backend,

@@ -15,6 +15,7 @@ import numpy as np
 
 from laminoscan._core.atomic import new_file, new_folder
 from laminoscan._core.progress import OnProgress, Progress, ignore_progress, timed
+from laminoscan._core.threads import ahead_of_need
 from laminoscan._core.workers import Workers
 from laminoscan.detection.protocol import Reconstructed
 from laminoscan.geometry import Volume
@@ -71,7 +72,7 @@ def judge_scan(
     """
     from laminoscan.results.files import VOLUME_NAME, write_reports
     from laminoscan.results.pictures import StoredVolume
-    from laminoscan.results.report import read_report
+    from laminoscan.results.report import checksum_and_time, read_report
     from laminoscan.results.seal import write_seal
 
     # The scan before left its images in reference cycles, which are too few objects to set off a collection.
@@ -86,8 +87,9 @@ def judge_scan(
     plan = plan if tiles is None else replace(plan, tiles=tuple(tiles))
     check_ready(loaded)
     files, rested_at = ScanFiles.of(loaded, scan_path), time.monotonic() + rest_s
-    projections = open_corrected(loaded, scan_path, ahead)
-    with ExitStack() as unpublished:
+    # The first steps leave a core idle.
+    with ExitStack() as unpublished, ahead_of_need(checksum_and_time, files.images) as checksums:
+        projections = open_corrected(loaded, scan_path, ahead)
         folder = unpublished.enter_context(new_folder(out_folder, projections.name, serves))
         stored_volumes = 1 + sum(len(detector.stored_volumes) for detector in loaded.recipe.detection.detectors)
         check_disk(loaded.grid, out_folder, stored_volumes)
@@ -104,7 +106,7 @@ def judge_scan(
     def publish(on_progress: OnProgress) -> Result:
         with pending:
             with timed("Writing reports"):
-                report = report_of(loaded, projections, scan, account, findings, notes, files, heading)
+                report = report_of(loaded, projections, scan, account, findings, notes, files, heading, checksums)
                 with open_volume(path) as stored:
                     shown = StoredVolume(*stored, scan.thickness_mm(loaded.grid), layers)
                     write_reports(folder.temporary, report, shown, on_progress)

@@ -56,8 +56,8 @@ class Corrected:
         """`geometry` is the scanner's whole one."""
         self.path, self.name, self.files, self.flat_count = scan.path, scan.name, scan.files, scan.flat_count
         # A run reads most projections two or three times, so those of a small scan are kept.
-        self._keeps = geometry.memo.has_room(4 * len(scan) * math.prod(scan.reader.shape))
-        survey = survey_scan(scan.holding() if self._keeps else scan, settings, geometry, grid, part)
+        self.is_kept = geometry.memo.has_room(4 * len(scan) * math.prod(scan.reader.shape))
+        survey = survey_scan(scan.holding() if self.is_kept else scan, settings, geometry, grid, part)
         self._scan, self._settings, self._binning, self._survey = survey.scan, settings, binning, survey
         self._geometry, self._grid, self._slab = self._scan.select(geometry), grid, Slab.of(part)
         self.geometry = binned_geometry(self._geometry, binning)  # of the projections as they are given out
@@ -76,15 +76,17 @@ class Corrected:
 
     def __getitem__(self, index: int) -> Float32s:
         index = range(len(self))[index]
-        if not self._keeps:
+        if not self.is_kept:
             return self._with_later(self._read(index), index)
         if index not in self._kept:
             self._kept[index] = self._read(index)
             self._scan.release(index)
-        return self._with_later(self._kept[index], index)
+        return self._with_later(self._kept[index].copy(), index)
 
     def _with_later(self, image: Float32s, index: int, top: int = 0, left: int = 0) -> Float32s:
-        image = image - self._later_drifts[index]
+        """In place."""
+        if drift := self._later_drifts[index]:
+            image -= drift
         if self._extension:
             (edges, geometry), (rows, columns) = self._extension, image.shape
             image += edges.lacking(geometry[index], slice(top, top + rows), slice(left, left + columns))

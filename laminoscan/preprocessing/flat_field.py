@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
 
@@ -54,6 +55,11 @@ class FlatField:
 
     def region(self, rows: slice, columns: slice) -> "FlatField":
         return replace(self, dark=self.dark[rows, columns], beam=self.beam[rows, columns])
+
+    @cached_property
+    def sample(self) -> "FlatField":
+        """Of the pixels that `sampled` gives."""
+        return replace(self, dark=sampled(self.dark), beam=sampled(self.beam))
 
     def corrects_like(self, other: "FlatField") -> bool:
         images = (self.dark, other.dark), (self.beam, other.beam)
@@ -167,7 +173,7 @@ def block_levels(image: Float32s) -> Float32s:
 def sampled(image: Image) -> Image:
     """The pixels that `block_levels` looks at, which give it the same levels."""
     rows, columns = (_samples(length)[1] for length in image.shape)
-    return image[np.ix_(rows, columns)]  # type: ignore[return-value]
+    return image.take(rows, 0).take(columns, 1)  # type: ignore[return-value]
 
 
 def pixel_noise(image: Float32s) -> float:

@@ -116,8 +116,7 @@ class Scan:
         """The pixels of an unbinned projection that `block_levels` looks at; unchecked, unless it is held."""
         if self._held is not None or self.images[index] in self._known:
             return sampled(self[index])
-        few = replace(self.flat_field, dark=sampled(self.flat_field.dark), beam=sampled(self.flat_field.beam))
-        return few.line_integrals(sampled(self.reader.read(self.images[index])))
+        return self.flat_field.sample.line_integrals(sampled(self.reader.read(self.images[index])))
 
     def _read(self, index: int) -> Float32s:
         if (path := self.images[index]) in self._known:

@@ -211,6 +211,7 @@ class ScanFiles:
     scan_path: Path
     of_geometry: tuple[Path, ...]  # the scanner's files, if the geometry or the stage's place came with the scan
     stamp: str
+    images: tuple[Path, ...] = ()  # of a single scan
 
     @classmethod
     def of(cls, loaded: LoadedRecipe, scan_path: Path) -> "ScanFiles":
@@ -225,7 +226,7 @@ class ScanFiles:
         images = list_scan(scan_path, expected_of(loaded.recipe.scan, len(geometry), geometry.detector_shape)).used
         named = (*loaded.scanner_files, *dict(loaded.trajectory).values()) if loaded.scanner_files else ()
         of_geometry = tuple(dict.fromkeys(file for file in named if isinstance(file, Path)))
-        return cls(loaded, scan_path, of_geometry, stamp_of((*images, *of_geometry)))
+        return cls(loaded, scan_path, of_geometry, stamp_of((*images, *of_geometry)), images)
 
     def check_unchanged(self) -> None:
         """Raise `InputError` if a file has come, gone or been written to since."""

@@ -149,6 +149,9 @@ class Report(Findings):
         return json.dumps(heading | content, indent=2, ensure_ascii=False) + "\n"
 
 
+Checksums = Mapping[Path, tuple[str, int]]  # as `checksum_and_time` gives them
+
+
 def make_report(
     findings: Findings,
     *,
@@ -160,6 +163,7 @@ def make_report(
     scan_files: Sequence[Path],
     scan_notes: Sequence[str],
     scan_stamp: str = "",
+    known: Checksums | None = None,
     backend: str,
     residuals: Sequence[float],
     revision: dict[str, Any] | None = None,
@@ -169,7 +173,7 @@ def make_report(
     used_geometry: "Geometry | None" = None,
     field_grid: "Grid | None" = None,
 ) -> Report:
-    """Stamp the findings with an id and the time. Reads each of `scan_files` for its checksum.
+    """Stamp the findings with an id and the time. Reads each of `scan_files` for its checksum, unless that is `known`.
 
     `used_geometry` is the geometry as it was used, for the depth resolution: on the `field_grid` of one position, if
     `grid` joins several.
@@ -185,7 +189,7 @@ def make_report(
         "created": created,
         "version": __version__,
         "backend": backend,
-        "scan": scan_record(scan_name, Path(scan_path), scan_files, scan_notes) | {"stamp": scan_stamp},
+        "scan": scan_record(scan_name, Path(scan_path), scan_files, scan_notes, known) | {"stamp": scan_stamp},
         "heading": heading_record(heading, recipe.get("report"), used_geometry.memo if used_geometry else NO_MEMO),
         "depth_resolution_mm": None
         if used_geometry is None
@@ -250,9 +254,11 @@ def scan_checksums(path: Path, files: Sequence[Path]) -> dict[str, str]:
     return storable(scan_record("", path, files, ())["sha256"])
 
 
-def scan_record(name: str, path: Path, files: Sequence[Path], notes: Sequence[str]) -> dict[str, Any]:
+def scan_record(
+    name: str, path: Path, files: Sequence[Path], notes: Sequence[str], known: Checksums | None = None
+) -> dict[str, Any]:
     folder = path.parent if path.is_file() else path
-    stamps = in_threads(_checksum_and_time, files)
+    stamps = in_threads(lambda file: (known or {}).get(file) or checksum_and_time(file), files)
     return {
         "name": name,
         "path": str(path.absolute()),
@@ -262,7 +268,7 @@ def scan_record(name: str, path: Path, files: Sequence[Path], notes: Sequence[st
     }
 
 
-def _checksum_and_time(path: Path) -> tuple[str, int]:
+def checksum_and_time(path: Path) -> tuple[str, int]:
     try:
         with path.open("rb") as file:
             written_s = max(int(os.fstat(file.fileno()).st_mtime), _EARLIEST_S)

@@ -15,6 +15,7 @@ from laminoscan.detection.ellipsoids.edges import SoundPart
 from laminoscan.geometry import View
 from laminoscan.io.selection import binned
 from laminoscan.prepared_scan import PreparedScan
+from laminoscan.preprocessing.corrected import Corrected
 from laminoscan.projector.rays import read_each
 
 MOST_CELLS = 28  # along a patch's side; a wider one is binned
@@ -61,12 +62,25 @@ def cut_patches(
     def cut(at: int) -> None:
         if boxes[:, at, 2].any():
             chords = _lengths_in(boxes[:, at], scan, views[at], sound)
-            image = np.require(scan.projections[indices[at]], np.float32, ["C", "W"])
+            image = _pixels_in(boxes[:, at], scan, indices[at])
             _cut(image, chords, sound.attenuation_per_mm, THRESHOLDS.max_unmeasured_share, boxes, at, cells, borders)
 
     read_each(cut, range(wanted), on_progress, "Measuring")
     boxes[np.isnan(borders[..., 0]), 2:4] = 0
     return Patches(cells, boxes, frames, borders[..., 0], borders[..., 1], fixed_noise_share(scan))
+
+
+def _pixels_in(boxes: Integers, scan: PreparedScan, index: int) -> Float32s:
+    """A projection, of which perhaps only the part around the boxes was read."""
+    if not isinstance(scan.projections, Corrected) or scan.projections.is_kept:
+        return np.require(scan.projections[index], np.float32, ["C", "W"])
+    left, top, columns, rows, step, _ = boxes[boxes[:, 2] > 0].T
+    down, across = (
+        slice(int(first.min()), int((first + count * step).max())) for first, count in ((top, rows), (left, columns))
+    )
+    image = np.empty(scan.geometry.detector_shape, np.float32)
+    image[down, across] = scan.projections.region(index, down, across)
+    return image
 
 
 def _lengths_in(boxes: Integers, scan: PreparedScan, view: View, sound: SoundPart) -> Float32s:

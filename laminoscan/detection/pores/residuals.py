@@ -138,7 +138,7 @@ class Residuals:
         fill(out, 0.0)
         batches = in_batches(range(len(self._frames)), 2 * thread_count())
         self.projector.back_all(out, (image for batch in batches for image in in_threads(detail, batch)))
-        out /= len(self._frames)
+        split(lambda a, b: np.divide(out[a:b], len(self._frames), out=out[a:b]), len(out))
 
     def _image(self, cells: Float32s, index: int) -> Float32s:
         rows, columns, start = self._layout[index]
