@@ -5,7 +5,7 @@ import math
 import sys
 import time
 import zlib
-from collections import Counter, defaultdict
+from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -25,6 +25,7 @@ from laminoscan.reconstruction.reconstruct import reconstruct
 from laminoscan.simulation.simulate import read_truth, simulate
 
 FAMILIES = {"mixed": 24, "balls": 22, "bare": 10}  # with how many boards of each
+LEADLESS = "leadless"  # a family with many thermal pads and through-holes, for the bounds of their measures
 VOID_LIMITS, FILL_LIMIT = {"ball": 25, "pad": 30}, 75
 VOXELS_ACROSS, CENTRE = 300, 40 + 30j
 JOINT_FAULTS = ("missing-joint", "open-joint", "head-in-pillow", "insufficient-solder", "bridge")
@@ -33,6 +34,11 @@ JOINT_FAULTS = ("missing-joint", "open-joint", "head-in-pillow", "insufficient-s
 def draw_parts(family, field_mm, pitch_mm, random):
     """A large grid of balls, and around it what the family has. Each stands in a band of its own."""
     half_mm, land_mm = field_mm / 2, pitch_mm * random.uniform(0.42, 0.5)
+    if family == LEADLESS:
+        corners = CENTRE + 0.53 * half_mm * np.array([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j])
+        parts = [designs.qfn(f"U{n}", at, int(random.integers(3, 5))) for n, at in enumerate(corners[:3], 2)]
+        parts.append(designs.bga("U1", corners[3] + 0.8j, 3, 4, pitch_mm, land_mm))
+        return [*parts, designs.header("J1", corners[3] - 1.5 - 1.7j, 3, 1.8, random.uniform(0.6, 0.9))]
     rows = min(int((field_mm - 4.3) / pitch_mm), 11) if family == "mixed" else int(0.85 * field_mm / pitch_mm) - 1
     columns = rows - int(random.integers(2))
     corner = -(half_mm - 0.5 * pitch_mm) * (1 - 1j) + pitch_mm * complex(columns, -rows) / 2 if family == "mixed" else 0
@@ -67,6 +73,9 @@ def draw_faults(family, random):
     if family == "bare":
         kinds = random.choice(["cut", "cut", "short", "short", "nick", "pinhole"], 3)
         return [{"kind": str(kind), "diameter_mm": random.uniform(0.24, 0.36)} for kind in kinds]
+    if family == LEADLESS:
+        faults = [void("U1", 5, 45) for _ in range(6)] + [void(f"U{n}", 3, 55) for n in (2, 3, 4)]
+        return faults + [{"kind": "low-fill", "at": "J1", "percent": random.uniform(20, 95)} for _ in range(2)]
     faults = [{"kind": kind, "at": "U[13]"} for kind in JOINT_FAULTS] + [void("U1", 31, 45) for _ in range(3)]
     if family == "mixed":
         faults += [{"kind": str(kind), "at": "U2"} for kind in random.choice(["missing-joint", "bridge"], 1)]
@@ -78,11 +87,12 @@ def draw_faults(family, random):
     return faults
 
 
-def write_case(name, seed, folder):
+def write_case(name, seed, folder, exposed=lambda exposure: exposure):
     """Its design, geometry, part and recipe. Boards with an odd number have faults, and all have allowed voids."""
     random, (family, number) = np.random.default_rng([seed, zlib.crc32(name.encode())]), name.split("-")
-    pitch_mm = 0.8 if family == "bare" else float(random.choice([0.8, 1.0] if family == "mixed" else [0.5, 0.65, 0.8]))
-    voxel_mm = max(pitch_mm / random.uniform(20, 24), 0.036 * (family == "mixed"))
+    has_leads = family in ("mixed", LEADLESS)
+    pitch_mm = 0.8 if family == "bare" else float(random.choice([0.8, 1.0] if has_leads else [0.5, 0.65, 0.8]))
+    voxel_mm = max(pitch_mm / random.uniform(20, 24), 0.036 * has_leads)
     field_mm, thickness_mm = VOXELS_ACROSS * voxel_mm, float(random.choice([0.8, 1.2, 1.6]))
     parts = draw_parts(family, field_mm, pitch_mm, random)
     designs.write_design(
@@ -115,20 +125,20 @@ def write_case(name, seed, folder):
     if family == "balls":
         ball_mm = parts[0].pads[0].size.real * board["ball_to_land"]
         recipe |= {"detection": {"mode": "solder-joints", "joint_diameter_mm": ball_mm}, "rule": rules[:1]}
-    elif family == "mixed":
+    elif has_leads:
         rules += [{"kind": "joint", "measure": "fill_percent", "min": FILL_LIMIT}]
         rules += [{"kind": "misplaced-component", "measure": "count", "max": 0}]
         recipe |= {"board": placed, "detection": {"mode": "solder-joints"}, "rule": rules}
     else:
         recipe |= {"board": placed, "detection": {"mode": "copper"}, "rule": [{"measure": "count", "max": 0}]}
-    for stem, table in (("geometry", geometry), ("part", {"board": board, "exposure": exposure}), ("recipe", recipe)):
+    part = {"board": board, "exposure": exposed(exposure)}
+    for stem, table in (("geometry", geometry), ("part", part), ("recipe", recipe)):
         (folder / f"{stem}.toml").write_text(tomlkit.dumps({"format": 1} | table), encoding="utf-8")
 
 
 @dataclass
 class Tally:
     counts: Counter = field(default_factory=Counter)  # by (type of joint, outcome)
-    errors: dict = field(default_factory=lambda: defaultdict(list))  # by measure: each error, with its uncertainty
 
     def add(self, name, truth, found):
         """Returns what went wrong, in words."""
@@ -170,8 +180,6 @@ class Tally:
             share = true.get("void_percent", 0) / VOID_LIMITS.get(true["type"], 1)
             share = max(share, FILL_LIMIT / max(true.get("fill_percent", 100), 1))
             kind = true["fault"] or "bridge" * (true["name"] in bridged)
-            if joint and not kind:
-                self._measure(joint, true)
             is_outside = not (joint or listed) and np.abs(true["centre_mm"][:2]).max() > half_mm - 0.45
             if is_outside or (not kind and 0.8 < share < 1.2):
                 continue
@@ -189,13 +197,6 @@ class Tally:
                 figures = {key: round(value, 1) for key, value in true.items() if key.endswith("percent")}
                 yield f"{true['name']} {kind} {figures}: {outcome} {sorted(listed)} {_figures(joint)}"
 
-    def _measure(self, joint, true):
-        if joint.has_void_share and true.get("void_percent"):
-            error = joint.void_percent - true["void_percent"]
-            self.errors[f"void share of a {joint.type}"].append((error, joint.void_uncertainty_percent))
-        if joint.fill_percent is not None:
-            self.errors["fill"].append((joint.fill_percent - true["fill_percent"], joint.fill_uncertainty_percent))
-
     def tables(self):
         counts, types = self.counts, ("ball", "pad", "lead", "chip", "through-hole")
         outcomes = ("sound", "reject", "review", "faulty", "escaped", "misnamed")
@@ -208,13 +209,7 @@ class Tally:
             for words, count in (("Escapes", escaped), ("False calls", rejected), ("Needless reviews", doubted))
             if (joints := sound + faulty)
         ]
-        measures = [["in points", "count", "mean error", "95 % within", "worst", "usual bound", "bound holds"]]
-        for key, pairs in sorted(self.errors.items()):
-            errors, bounds = np.transpose(pairs)
-            figures = errors.mean(), np.quantile(abs(errors), 0.95), abs(errors).max(), np.median(bounds)
-            held = f"{100 * np.mean(abs(errors) <= bounds):.0f} %"
-            measures.append([key, str(len(pairs)), *(f"{each:.1f}" for each in figures), held])
-        return [*markdown(rows), "", *rates, "", *markdown(measures)]
+        return [*markdown(rows), "", *rates]
 
 
 def _figures(joint):

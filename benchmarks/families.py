@@ -106,6 +106,11 @@ def draw_workpiece(family: str, motion: str, flaw: str, random: np.random.Genera
     return piece
 
 
+def add_pores(piece: Workpiece, count: int, random: np.random.Generator) -> None:
+    """From the smallest that a scan may show, up to the limit."""
+    piece.defects += [_lump(piece, "pore", piece.limit_mm * random.uniform(0.4, 1), random) for _ in range(count)]
+
+
 def _roughen(piece: Workpiece, least_voxels: float, most_voxels: float, random: np.random.Generator) -> None:
     voxel_mm = piece.voxel_mm
     piece.wall |= {

@@ -26,7 +26,7 @@ from laminoscan.errors import InputError
 from laminoscan.findings import Indication
 from laminoscan.pipeline.prepare import open_corrected
 from laminoscan.pipeline.run import inspect_opened
-from laminoscan.recipe import load_recipe
+from laminoscan.recipe import LoadedRecipe, load_recipe
 from laminoscan.results.report import Report
 from laminoscan.simulation import Box
 from laminoscan.simulation.simulate import read_truth, simulate
@@ -76,14 +76,18 @@ def workpiece_of(name: str, seed: int) -> Workpiece:
     return draw_workpiece(family, MOTIONS[number % len(MOTIONS)], flaw, random)
 
 
-def run_case(name: str, seed: int, folder: Path) -> Case:
+def scanned(piece: Workpiece, seed: int, folder: Path) -> tuple[LoadedRecipe, Path]:
     """The new folder is left with the part, the recipe, the geometry and the scan."""
-    piece = workpiece_of(name, seed)
     folder.mkdir(parents=True)
     for stem, table in (("part", piece.part), ("geometry", piece.geometry), ("recipe", piece.recipe)):
         (folder / f"{stem}.toml").write_text(tomlkit.dumps(table), encoding="utf-8")
     loaded = load_recipe(folder / "recipe.toml")
-    scan = simulate(folder / "part.toml", loaded.geometry, folder / "scan", seed * 1000 + int(name.rpartition("-")[2]))
+    return loaded, simulate(folder / "part.toml", loaded.geometry, folder / "scan", seed)
+
+
+def run_case(name: str, seed: int, folder: Path) -> Case:
+    piece = workpiece_of(name, seed)
+    loaded, scan = scanned(piece, seed * 1000 + int(name.rpartition("-")[2]), folder)
     truth = read_truth(scan)["defects"]
     planted = list(truth)
     if piece.has_allowed_pore:
@@ -96,12 +100,12 @@ def run_case(name: str, seed: int, folder: Path) -> Case:
         ending, missed = "crashed" if is_ours else "refused", tuple(map(_true_words, planted))
         return Case(name, piece.family, piece.flaw, piece.about, ending, said, len(planted), missed, ())
     missed = tuple(_miss_words(flaw, report) for flaw in planted if not _is_found(flaw, report, piece))
-    false = tuple(_words(each) for each in report.defects if not any(_lies_at(each, flaw, report) for flaw in truth))
+    false = tuple(_words(each) for each in report.defects if not any(lies_at(each, flaw, report) for flaw in truth))
     ending = report.verdict_word
     return Case(name, piece.family, piece.flaw, piece.about, ending, report.reasons, len(planted), missed, false)
 
 
-def _lies_at(indication: Indication, flaw: dict, report: Report) -> bool:
+def lies_at(indication: Indication, flaw: dict, report: Report) -> bool:
     """Within 3 voxels of the box around the flaw, and along z within twice the depth resolution more."""
     axes = Box((0, 0, 0), (2, 2, 2), 1, flaw["rotation_deg"]).half_axes_mm
     offset_mm = np.subtract(indication.centre_mm, flaw["centre_mm"])
@@ -115,7 +119,7 @@ def _is_found(flaw: dict, report: Report, piece: Workpiece) -> bool:
         rule, porosity = piece.recipe["rule"][-1], report.porosity
         return bool(porosity and (porosity.worst_percent if "window_mm" in rule else porosity.percent) > rule["max"])
     kind = _LISTED_AS.get(flaw["kind"], flaw["kind"])
-    return any(each.kind == kind and _lies_at(each, flaw, report) for each in report.defects)
+    return any(each.kind == kind and lies_at(each, flaw, report) for each in report.defects)
 
 
 def _place(centre_mm: Sequence[float]) -> str:
@@ -136,7 +140,7 @@ def _true_words(flaw: dict) -> str:
 
 
 def _miss_words(flaw: dict, report: Report) -> str:
-    there = [_words(each) for each in report.defects if _lies_at(each, flaw, report)]
+    there = [_words(each) for each in report.defects if lies_at(each, flaw, report)]
     return _true_words(flaw) + (f"; {len(there)} listed there, as {there[0]}" if there else "")
 
 

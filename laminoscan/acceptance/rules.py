@@ -130,7 +130,11 @@ def apply_rule(
     elif rule.kind == "joint" and not judged:
         reasons = iter([reason("review", "no-joint-for-rule")])
     else:
-        bands = _spacings(rule, judged, of_kind) if rule.measure == "spacing_mm" else [_band(rule, c) for c in judged]
+        bands = (
+            _spacings(rule, judged, of_kind)
+            if rule.measure == "spacing_mm"
+            else [band_of(c, rule.measure) for c in judged]
+        )
         reasons = _each(rule, judged, bands, inside)
     scope = {key: value for key in ("component", "joint_type") if (value := getattr(rule, key))}
     return [each.having(measure=rule.measure, min=rule.min, max=rule.max, zone=rule.zone, **scope) for each in reasons]
@@ -247,37 +251,37 @@ def _summed_length(rule: Rule, judged: Sequence[Candidate], zones: Zones) -> Ite
         )
 
 
-def _band(rule: Rule, candidate: Candidate) -> Interval | None:
-    """None if the value was not measured."""
+def band_of(candidate: Candidate, measure: str) -> Interval | None:
+    """The 95 % interval that a rule is held against. None if the value was not measured."""
     item = candidate.item
     uncertainty = item.diameter_uncertainty_mm
-    if rule.measure == "length_mm":
+    if measure == "length_mm":
         return candidate.body.length_mm
-    if (value := getattr(item, rule.measure)) is None:
+    if (value := getattr(item, measure)) is None:
         return None
     if isinstance(item, Indication):
         body = candidate.body
         longer_mm = body.length_mm.high - body.length_mm.value
         higher_mm = max(longer_mm, _HEIGHT_UNCERTAINTY_SHARE * (item.height_mm or 0))
-        if rule.measure == "height_mm":
+        if measure == "height_mm":
             return give_or_take(value, higher_mm)
-        if rule.measure == "ligament_mm":  # the centre may be off, and so may the end that points at the surface
+        if measure == "ligament_mm":  # the centre may be off, and so may the end that points at the surface
             return give_or_take(max(value, 0), float(body.play_mm.max()) + higher_mm / 2)
-        if rule.measure == "enclosing_diameter_mm":
+        if measure == "enclosing_diameter_mm":
             return give_or_take(value, span_uncertainty_mm(item, value))
-        if rule.measure == "sphericity":  # it goes with the cube of the enclosing diameter
+        if measure == "sphericity":  # it goes with the cube of the enclosing diameter
             across_mm = item.enclosing_diameter_mm or item.diameter_mm
             factor = (1 + (span_uncertainty_mm(item, across_mm) / across_mm if across_mm else 1)) ** 3
             return Interval(value / factor, value, min(value * factor, 1))
-    if rule.measure == "roundness":  # a ratio of two widths
+    if measure == "roundness":  # a ratio of two widths
         return give_or_take(value, math.sqrt(2) * uncertainty / item.diameter_mm if item.diameter_mm else 1, 1)
-    if isinstance(item, Joint) and rule.measure.endswith("void_percent"):
+    if isinstance(item, Joint) and measure.endswith("void_percent"):
         return give_or_take(value, item.void_uncertainty_percent, 100)
-    if isinstance(item, Joint) and rule.measure == "fill_percent":
+    if isinstance(item, Joint) and measure == "fill_percent":
         return give_or_take(value, item.fill_uncertainty_percent or 0, 100)
-    if rule.measure == "solder_percent":
+    if measure == "solder_percent":
         return give_or_take(value, _SOLDER_UNCERTAINTY_PERCENT)
-    if rule.measure == "volume_mm3":
+    if measure == "volume_mm3":
         return give_or_take(value, 3 * value * uncertainty / max(item.diameter_mm, 1e-9))
     return give_or_take(value, uncertainty)
 

@@ -125,6 +125,9 @@ def _spot_of_the_flats(
     points = np.argwhere(np.abs(bright - in_flats) < -bright / 2)
     if len(points) < max(_FEWEST_POINTS, _UNEXPLAINED_SHARE * np.count_nonzero(bright)):
         return None
+    # A detector's uneven gain matches a faint spot here and there by chance.
+    if in_flats[*points.T].min() > -_NOISE_SIGMAS * robust_sigma(in_flats[::3, ::3]):
+        return None
     pixel = (points[bright[*points.T].argmin()][None] + 0.5) * factor - 0.5
     crossed = sum(int(_must_move(pixel, np.zeros((1, 2)), geometry, index, grid, 0)[0][0]) for index in sample)
     row, column = pixel[0].round().astype(int).tolist()

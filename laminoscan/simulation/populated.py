@@ -222,8 +222,8 @@ class Board:
         places = moved(sites) if is_there else sites
         for land, place in zip(lands, places.tolist(), strict=True):
             fault = self._faults.get(land) if is_there else BoardFault(kind="missing-joint")
-            place, percent, voids = self._ball(place, size, face_mm, out, fault)
-            self._note(land, place, face_mm + out * size.height_mm / 2, void_percent=percent)
+            place, measures, voids = self._ball(place, size, face_mm, out, fault)
+            self._note(land, place, face_mm + out * size.height_mm / 2, **measures)
             for void in voids if fault else ():
                 self._list("void", land.name, place + void.place, face_mm + out * void.z_mm, 2 * void.radius_mm)
         if not is_there:
@@ -244,8 +244,8 @@ class Board:
 
     def _ball(
         self, place: complex, size: solder.BallSize, foot_mm: float, out: int, fault: BoardFault | None
-    ) -> tuple[complex, float, list[solder.Void]]:
-        """Its place, its void share and its voids."""
+    ) -> tuple[complex, dict[str, float], list[solder.Void]]:
+        """Its place, its true measures and its voids."""
         random, kind = self._random.spawn(1)[0], fault.kind if fault else ""
         size = size._replace(width_mm=size.width_mm * random.normal(1, self._settings.solder_percent / 300))
         place += 0.012 * size.width_mm * complex(*random.normal(size=2))
@@ -259,7 +259,7 @@ class Board:
             solder.ball(points, pitch_mm, size, kind), points, pitch_mm, size.height_mm, voids
         )
         self._add("solder", shares, canvas, foot_mm, foot_mm + out * size.height_mm)
-        return place, percent, voids
+        return place, {"diameter_mm": size.width_mm, "void_percent": percent}, voids
 
     def _flat_joints(self, lands: Sequence[Land], is_covered: bool) -> None:
         out, face_mm, depth_mm = outward(lands[0].side), self._design.face_mm(lands[0].side), self._settings.solder_mm

@@ -39,6 +39,7 @@ class SizingThresholds:
     max_discord: float = 12  # chi-square of two degrees, which noise passes once in 400
     max_lone_width: float = 4  # a standard deviation in pixels or voxels; chosen: one wider flaw may itself be soft
     max_round_stretch: float = 3  # of an ellipsoid's axes; chosen: a flatter flaw may taper, and so look blurred
+    max_dent_fill: float = 0.25  # of its outline; chosen: a flat, faint spot that lacks less is the face's roughness
     min_outlines_of_any_form: int = 3  # chosen: so many flaws are not soft alike by chance
     min_edge_gain: float = 0.1  # of the noise's variance, by which a blur must lower a model's misfit; chosen
     edge_blur_error: float = 0.15  # as a share; chosen

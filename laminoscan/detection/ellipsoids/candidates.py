@@ -93,4 +93,5 @@ class Candidates:
         )
         separate.run(which)
         inside = which[lie_inside(self.shape, self.grid, separate.values[which, :3])]
-        return [found for index in inside if (found := separate.outline(index))]
+        outlines = ((separate.outline(index), index < count) for index in inside)
+        return [each for each, is_listed in outlines if each and (is_listed or not each.is_dent(gain.prior))]

@@ -32,6 +32,11 @@ class Outline:
     blur_share: float  # of that footprint's variance
     stretch: float  # its longest axis over its shortest
 
+    def is_dent(self, gain: Prior) -> bool:
+        """A rough face's hollows are soft by nature, and many. No pore is both as flat and as shallow."""
+        fill = math.exp(self.estimate[1] - gain.value)
+        return self.stretch > THRESHOLDS.max_round_stretch and fill < THRESHOLDS.max_dent_fill
+
 
 @dataclass(frozen=True, eq=False)
 class Consensus:
