@@ -53,7 +53,7 @@ def scratch_folder(parent: Path) -> Iterator[Path]:
     try:
         yield folder
     finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        _discard(folder)
 
 
 def sweep(folder: Path) -> None:
@@ -115,7 +115,7 @@ def new_folder(parent: Path, name: str, serves: Callable[[Path], bool] = lambda 
             folder.final, folder.is_ours = _publish_folder(folder.temporary, name, serves)
             _flush_names(parent)
     finally:
-        shutil.rmtree(folder.temporary, ignore_errors=True)
+        _discard(folder.temporary)
 
 
 def replace_text(path: Path, text: str) -> None:
@@ -159,6 +159,15 @@ def check_writable(folder: Path, blamed: Path | None = None) -> None:
         patiently(probe.unlink)
 
 
+def _discard(folder: Path) -> None:
+    """Windows keeps a folder for as long as anyone, such as another run's sweep, is looking into it."""
+    for pause_s in (0, *_RETRY_PAUSES_S):
+        time.sleep(pause_s)
+        shutil.rmtree(folder, ignore_errors=True)
+        if not os.path.lexists(folder):
+            return
+
+
 @cache
 def _machine() -> str:
     """Containers may share a host's name, and still count their processes apart."""
@@ -197,7 +206,7 @@ def _check_room_for(parent: Path, name: str) -> None:
             raise OSError(errno.ENAMETOOLONG, os.strerror(errno.ENAMETOOLONG)) from None
         raise
     finally:
-        shutil.rmtree(trial, ignore_errors=True)
+        _discard(trial)
 
 
 def _is_taken(path: Path) -> bool:

@@ -197,6 +197,7 @@ def inspect(
     reconstruction: Mapping[str, Any] | None = None,
     scan: Mapping[str, Any] | None = None,
     detection: Mapping[str, Any] | None = None,
+    board: Mapping[str, Any] | None = None,
     rule: Sequence[Mapping[str, Any]] = (),
     zone: Sequence[Mapping[str, Any]] = (),
     backend: Literal["auto", "cpu", "astra"] = "auto",
@@ -211,6 +212,7 @@ def inspect(
         volume: The recipe's table of that name, such as `{"size_mm": (16, 16, 3), "voxel_mm": 0.1}`, along (x, y, z).
         flats, darks: The counts with no part, and with the tube off: (row, column) or (image, row, column).
         part, reconstruction, scan, detection: The recipe's tables, such as `part={"thickness_mm": 3}`.
+        board: The design for the modes "solder-joints" and "copper", such as `{"design": "fab", "centre_mm": (8, 9)}`.
         rule, zone: Lists of the recipe's tables, such as `rule=[{"measure": "diameter_mm", "max": 1.0}]`.
             A defect that no rule judges gives the verdict "review".
         backend: "auto" uses ASTRA on a GPU that passes its self-test and is faster, and else the CPU.
@@ -224,7 +226,7 @@ def inspect(
     """
     with worded_for_python():
         tables = {"volume": volume, "part": part, "reconstruction": reconstruction, "scan": scan}
-        judging = {"detection": detection, "rule": rule, "zone": zone}
+        judging = {"detection": detection, "board": board, "rule": rule, "zone": zone}
         loaded, opened = _opened(projections, geometry, flats, darks, tables | judging)
         made, report = pipeline.inspect_opened(loaded, opened, listener(on_progress), backend=backend)
     return Volume(made), report.model_copy(update={"scan": report.scan.model_copy(update={"path": ""})})

@@ -21,13 +21,14 @@ from laminoscan.recipe.contents import find_geometry
 Table = Mapping[str, Any]
 NO_FILE = Path("settings")  # stands where messages name the recipe
 
-_HEADING = re.compile(r"\[(\[?)((?:volume|part|detection|rule|zone|reconstruction|scan|detector)(?:\.\w+)*)\]\]?")
+_HEADING = re.compile(r"\[(\[?)((?:volume|part|detection|board|rule|zone|reconstruction|scan|detector)(?:\.\w+)*)\]\]?")
 _WORDING = {
     f"{NO_FILE}: ": "",
     "Put its keys below the line": "Give it as",
     "Add images of the open beam named flat*.tif": "Give images of the open beam as flats",
     "--backend auto or cpu": 'backend="auto" or "cpu"',
     "} in the recipe": "}",
+    ", or the [[position]] entries that laminoscan check plans": "",
 }
 
 _VECTORS = Path("vectors")

@@ -1,4 +1,4 @@
-"""A study on the recipe's own board: its design, simulated with voids in the balls or bites out of the tracks."""
+"""A study on the user's own board: its design, simulated with voids in the balls or bites out of the tracks."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,8 +10,9 @@ from scipy.spatial import KDTree
 
 from laminoscan._core.progress import OnProgress
 from laminoscan.errors import InputError
+from laminoscan.findings import Kind
 from laminoscan.geometry import Geometry
-from laminoscan.geometry.board import Points, as_pairs
+from laminoscan.geometry.board import BoardSettings, Points, as_pairs
 from laminoscan.io.design.reading import design_of
 from laminoscan.qualification.planting import Planting, Sought, SoundPart
 from laminoscan.qualification.sites import SOUND_PER_PORE, SiteLayout
@@ -21,6 +22,7 @@ from laminoscan.simulation.settings import BoardFault, PopulatedBoard
 from laminoscan.simulation.simulate import TRUTH_NAME, read_truth, simulate_part
 
 _EDGE_MM, _SHIFT_MM = 0.8, 0.05  # of a site from the volume's sides; and how far the simulated board lies off
+_PLACING = {"design", "centre_mm", "turn_deg"}
 _TRACK_CELL_MM, _LARGEST_BITE_MM, _MOST_A_SCAN = 1.3, 0.4, 20
 
 
@@ -86,14 +88,17 @@ class SoundBoard(SoundPart):
 
 
 def designed_board(loaded: LoadedRecipe, planting: Planting) -> tuple[Sought, SoundBoard, Spots, str]:
-    """With a note on what the figures hold for. A part file gives the exposure, and how the board is made."""
-    settings, grid, is_bare = loaded.recipe.board, loaded.grid, "copper" in loaded.recipe.detection.modes
-    assert settings
+    """With a note on what the figures hold for. A part file gives the exposure, and how the board is made.
+
+    It gives the design too, if the recipe has none.
+    """
+    grid, modes = loaded.grid, loaded.recipe.detection.modes
+    is_bare = "copper" in modes
     like = SoundPart.read(planting.part or ("bare-board" if is_bare else "populated-board"))
-    design, made = design_of(settings, loaded.geometry.memo), like.part.board
-    if made is None:
+    if (made := like.part.board) is None:
         raise InputError(f"{like.path}: has no [board]. Give the part file of a board, or leave out --part.")
-    own = settings.model_dump(include={"design", "centre_mm", "turn_deg"})
+    settings = loaded.recipe.board or BoardSettings.model_construct(**made.model_dump(include=_PLACING))
+    design, own = design_of(settings, loaded.geometry.memo), settings.model_dump(include=_PLACING)
     board: PopulatedBoard = made.model_copy(update=own | {"shift_mm": _SHIFT_MM, "voided_percent": 0, "fault": ()})
     part = SoundBoard(like.path, like.part.model_copy(update={"board": board, "name": settings.design.name}), ())
 
@@ -142,7 +147,8 @@ def designed_board(loaded: LoadedRecipe, planting: Planting) -> tuple[Sought, So
             board.ball_to_land * smallest.axes[2],
             float(np.median(KDTree(centres).query(centres, 2)[0][:, 1])),
         )
-        sought, part = Sought("void", "void", ball_mm), replace(part, at=smallest.component)
+        kind: Kind = "missing-material" if "reference" in modes else "void"
+        sought, part = Sought(kind, "void", ball_mm), replace(part, at=smallest.component)
         spots = Spots([(x, y, 0) for x, y in centres], ball_mm * min(board.standoff_to_ball / 0.8, 1), pitch_mm)
         what = f"The voids lie in the balls of {smallest.component}, the smallest in the volume, of {ball_mm:.2g} mm"
     if len(spots.centres_mm) <= SOUND_PER_PORE:
@@ -151,5 +157,5 @@ def designed_board(loaded: LoadedRecipe, planting: Planting) -> tuple[Sought, So
         sought,
         part,
         spots,
-        f"The board was simulated from the recipe's design, with the exposure of {like.path.stem}. {what}.",
+        f"The board was simulated from the design {settings.design.name}, with the exposure of {like.path.stem}. {what}.",
     )

@@ -40,6 +40,8 @@ _REFERENCE_NOTE = (
     "The reference was made from one more scan of that board, not from the recipe's file. The boards differ only in "
     "noise, so real ones will give more false calls."
 )
+REFERENCE_BOARDS = 8
+_MADE_REFERENCE_NOTE = f"The reference was made from {REFERENCE_BOARDS} more such boards, not from the recipe's file."
 
 
 def plate(slab: Slab, attenuation_per_mm: float) -> Box:
@@ -189,12 +191,12 @@ def _board(loaded: LoadedRecipe, scan: Path | None, attenuation_per_mm: float | 
     studied = f'{loaded.path}: mode "{detection.modes[0]}" is studied on a simulated board'
     if scan or attenuation_per_mm:
         raise InputError(f"{studied}. Leave out --scan and --attenuation, or {_USE_SPECIMENS}")
-    if planting != Planting(part=planting.part if loaded.recipe.board else None):
-        options = "--flaw and --opening" if loaded.recipe.board else "--flaw, --part and --opening"
-        raise InputError(f"{studied}, with voids. Leave out {options}, or {_USE_SPECIMENS}")
-    if loaded.recipe.board:
+    if planting != Planting(part=planting.part):
+        raise InputError(f"{studied}, with voids. Leave out --flaw and --opening, or {_USE_SPECIMENS}")
+    if loaded.recipe.board or planting.part:
         sought, part, spots, note = designed_board(loaded, planting)
-        return Specimen(sought, 0.0, (), lambda _: spots, notes=(note,), part=part)
+        notes = (note, _MADE_REFERENCE_NOTE) if detection.reference else (note,)
+        return Specimen(sought, 0.0, (), lambda _: spots, notes=notes, part=part)
     joints = "joint" in detection.detectors[0].kinds
     if joints and abs((detection.joint_diameter_mm or 0) / board.BALL_MM - 1) > _BALL_TOLERANCE:
         raise InputError(f"{studied} with balls of {board.BALL_MM:g} mm. For other balls, {_USE_SPECIMENS}")

@@ -25,6 +25,7 @@ from laminoscan.qualification.assessment import assess, size_limit_mm
 from laminoscan.qualification.planting import Planting
 from laminoscan.qualification.sites import Places, Score, SiteLayout
 from laminoscan.qualification.specimens import (
+    REFERENCE_BOARDS,
     SoundScan,
     Specimen,
     Trial,
@@ -298,9 +299,14 @@ def _with_own_files(bench: _Bench) -> _Bench:
 
     if not (reference := bench.folder / "reference.h5").exists():
         with scratch_folder(bench.folder) as scratch:
-            sound, solids, seed = scratch / "sound", bench.specimen.solids, bench.seed_of("reference")
-            write_scan(sound, solids, bench.loaded.geometry, photons=bench.photons or 0, seed=seed, on_progress=tick)
-            make_reference(bench.loaded, [sound], reference, tick)
+            specimen, geometry, photons = bench.specimen, bench.loaded.geometry, bench.photons or 0
+            scans = [scratch / f"sound-{number}" for number in range(REFERENCE_BOARDS if specimen.part else 1)]
+            for seed, scan in enumerate(scans, bench.seed_of("reference")):
+                if specimen.part:
+                    specimen.part.scan(scan, geometry, specimen.sought, (), photons, seed, tick)
+                else:
+                    write_scan(scan, specimen.solids, geometry, photons=photons, seed=seed, on_progress=tick)
+            make_reference(bench.loaded, scans, reference, tick)
     # As a copy in the study's folder, since a shipped recipe may have no reference.
     copy = replace(bench.loaded, path=bench.folder / bench.loaded.path.name)
     return replace(bench, loaded=with_detection(copy, reference=reference))

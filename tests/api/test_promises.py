@@ -14,7 +14,7 @@ from laminoscan.findings import Joint
 
 ARRAYS = "projections, geometry, *, volume, flats=None, darks=None, part=None, reconstruction=None, scan=None"
 SIGNATURES = {
-    "inspect": f"({ARRAYS}, detection=None, rule=(), zone=(), backend='auto', on_progress=None)",
+    "inspect": f"({ARRAYS}, detection=None, board=None, rule=(), zone=(), backend='auto', on_progress=None)",
     "reconstruct": f"({ARRAYS}, backend='auto', on_progress=None)",
     "run": "(recipe, scan, out, *, serial='', operator='', order='', customer='', backend='auto', "
     "memory_bytes=None, on_progress=None)",
@@ -26,11 +26,13 @@ SIGNATURES = {
 }
 ATTRIBUTES = {
     "Geometry": "vectors shape from_astra to_astra",
-    "Volume": "values voxel_mm centre_mm axes_mm index to_astra",
+    "Volume": "values thickness_mm voxel_mm centre_mm axes_mm index to_astra",
     "Recipe": "name path geometry",
     "Report": "verdict reasons defects joints uninspected_percent smallest_visible_mm attenuation_per_mm noise_per_mm "
-    "scan to_json evaluable",
-    "Defect": "id kind centre_mm diameter_mm diameter_uncertainty_mm extent_mm zone ignored",
+    "scan to_json evaluable wall porosity clusters crack_visibility",
+    "Defect": "id kind centre_mm diameter_mm diameter_uncertainty_mm extent_mm zone ignored "
+    "enclosing_diameter_mm sphericity length_mm height_mm opening_mm direction_deg lean_deg wall_left_mm "
+    "verdict joints component layer form",
     "Progress": "stage done total",
 }
 NAMES = {*SIGNATURES, *ATTRIBUTES, "InputError", "OutputError", "Cancelled"}
@@ -82,6 +84,7 @@ def test_the_attributes_hold_and_are_in_the_manual(name):
 
 def test_the_attributes_of_unnamed_classes_hold():
     assert {"name", "centre_mm", "diameter_mm", "void_percent", "verdict"} <= attributes_of(Joint)
+    assert {"type", "component", "pin", "fill_percent", "solder_percent"} <= attributes_of(Joint)
     assert "notes" in attributes_of(laminoscan.Report.model_fields["scan"].annotation)
 
 
