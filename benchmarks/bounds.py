@@ -18,6 +18,7 @@ from benchmarks import boards
 from benchmarks.accidents import markdown
 from benchmarks.families import FLAWS, Workpiece, add_pores
 from benchmarks.workpieces import lies_at, scanned, workpiece_of
+from laminoscan._core.arrays import Floats
 from laminoscan.acceptance.envelopes import Interval, give_or_take
 from laminoscan.acceptance.rules import Candidate, band_of
 from laminoscan.errors import InputError
@@ -29,10 +30,13 @@ from laminoscan.pipeline.run import inspect_opened
 from laminoscan.recipe import LoadedRecipe, load_recipe
 from laminoscan.results.report import Report
 from laminoscan.simulation.assembly import assemble
+from laminoscan.simulation.grains import Flaw
 from laminoscan.simulation.settings import read_part
 from laminoscan.simulation.simulate import read_truth, simulate
+from laminoscan.simulation.solids import Body
 
 LEAST_HELD = 0.9
+_POROUS, _SKIN_VOXELS = ("pore", "porosity", "shrinkage"), 2
 CONDITIONS = {
     "usual": lambda exposure: exposure,
     "one flat": lambda exposure: exposure | {"flats": 1},
@@ -106,30 +110,47 @@ def _the_one(there: Sequence[Indication], flaw: dict, truth: Sequence[dict]) -> 
 
 
 def _of_the_wall(piece: Workpiece, report: Report, loaded: LoadedRecipe, seed: int, folder: Path) -> Iterator[Reading]:
-    """Its thickness and its porosity, from the bodies that the simulator drew with this seed."""
+    """Its thickness and its porosity, from the bodies that the simulator drew with this seed.
+
+    A cavity within the tolerance of a measured face may count as a pore or as lost wall, so either reading is true.
+    """
     grid, random = loaded.grid, np.random.default_rng(seed).spawn(1)[0]
     (wall, *flaws), _ = assemble(read_part(folder / "part.toml"), random, loaded.geometry)
     x, y, _ = grid.axes_mm()
     true = Faces(*np.float32(wall.surfaces.faces_mm(*np.broadcast_arrays(x, y[:, None]))), (x[0], y[0]), piece.voxel_mm)
+    pores_mm, skin_pores_mm, skin_mm = np.zeros((3, len(y), len(x)))
+    for flaw in (each for each in flaws if each.defect != "inclusion"):
+        heights_mm, ligament_mm = _cavity(flaw, true, grid)
+        is_pore, in_skin = flaw.defect in _POROUS, bool(report.wall) and ligament_mm < _SKIN_VOXELS * piece.voxel_mm
+        pores_mm += heights_mm * is_pore
+        skin_mm += heights_mm * in_skin
+        skin_pores_mm += heights_mm * (is_pore and in_skin)
     if found := report.wall:
         walls_mm, unit_mm = true.wall_mm(grid), piece.thickness_mm / 100
         least = give_or_take(found.least_mm, found.least_uncertainty_mm)
         greatest = give_or_take(found.greatest_mm, found.greatest_uncertainty_mm)
-        yield Reading("thinnest wall, % of nominal", float(walls_mm.min()), least, unit_mm)
+        least_mm = np.clip(least.value, (walls_mm - skin_mm).min(), walls_mm.min())
+        yield Reading("thinnest wall, % of nominal", float(least_mm), least, unit_mm)
         yield Reading("thickest wall, % of nominal", float(walls_mm.max()), greatest, unit_mm)
     if found := report.porosity:
-        empty_mm3 = sum(_within_mm3(flaw, grid) for flaw in flaws if flaw.defect in ("pore", "porosity", "shrinkage"))
-        percent = 100 * empty_mm3 / (true.thickness_mm(grid).sum() * piece.voxel_mm**2)
-        words = "porosity of fine pores" if piece.flaw == "porosity" else "porosity of single flaws"
-        yield Reading(f"{words}, points", percent, give_or_take(found.percent, found.uncertainty_percent))
+        ends = 100 * np.array([(pores_mm - skin_pores_mm).sum(), pores_mm.sum()]) / true.thickness_mm(grid).sum()
+        stated = give_or_take(found.percent, found.uncertainty_percent)
+        yield Reading("porosity, points", float(np.clip(found.percent, *ends)), stated)
 
 
-def _within_mm3(flaw, grid) -> float:
-    if not hasattr(flaw, "grains"):
-        return math.pi / 6 * math.prod(flaw.solid.size_mm)
-    points_mm = flaw.grains.points_mm
-    inside = ((points_mm >= grid.low_mm) & (points_mm <= grid.high_mm)).all(1)
-    return float((flaw.grains.volumes_mm3 * sum(share for _, share in flaw.host.materials_at(points_mm)))[inside].sum())
+def _cavity(flaw: Body, faces: Faces, grid: Grid) -> tuple[Floats, float]:
+    """Its height in each of the volume's columns, and the least material between it and a face."""
+    if isinstance(flaw, Flaw):
+        points_mm, volumes_mm3 = flaw.grains.points_mm, flaw.grains.volumes_mm3
+    else:  # a sphere
+        cube = (np.indices((40,) * 3).reshape(3, -1).T - 19.5) / 40
+        points_mm = cube[np.linalg.norm(cube, axis=1) < 0.5] * flaw.solid.size_mm + flaw.solid.centre_mm
+        volumes_mm3 = np.full(len(points_mm), math.prod(flaw.solid.size_mm) / 40**3)
+    x, y, z = points_mm.T
+    bottom, top = faces.heights_mm(x, y)
+    depths_mm, sides_mm = np.minimum(z - bottom, top - z), np.transpose([grid.low_mm, grid.high_mm])[1::-1]
+    held_mm3 = np.histogram2d(y, x, grid.shape[1:], sides_mm, weights=volumes_mm3 * (depths_mm > 0))[0]
+    return held_mm3 / math.prod(grid.voxel_mm[:2]), float(depths_mm.min())
 
 
 def of_board(name: str, seed: int, condition: str, folder: Path) -> Iterator[Reading]:

@@ -53,7 +53,8 @@ class PorosityMap:
         contrast = self._columns.uncertainty_share * pores
         clutter = self._columns.clutter_mm2 * np.sqrt(count / self._column_mm2)
         chance = _by_chance(np.count_nonzero(self._judged) / fullest)
-        ends = np.array([pores - np.hypot(contrast, chance * clutter), pores, pores + np.hypot(contrast, clutter)])
+        least = pores - np.hypot(np.hypot(contrast, chance * clutter), self._columns.halo_share * pores)
+        ends = np.array([least, pores, pores + np.hypot(contrast, clutter)])
         # A window that hangs over an edge is taken to go on in sound material, or a sliver would be the worst.
         return np.divide(ends * count, material * fullest, out=np.full_like(ends, -np.inf), where=count > 0)
 

@@ -184,7 +184,7 @@ def _placed(
 ) -> _Search:
     """With the indications that may be as large as min_diameter_mm, each in its zone."""
     result = only_numbers(result)
-    layout = Zones(zones, grid, shape if detector.one_material else None, result.joints)
+    layout = Zones(zones, grid, shape if detector.one_material else None, result.joints, result.indications)
     owners = {joint.name: joint for joint in result.joints}
     listed = tuple(
         layout.placed(each).model_copy(update={"detector": detector.mode} | _owner_of(each, owners))

@@ -7,11 +7,15 @@ import numpy as np
 from laminoscan.acceptance.zones import Zones
 from laminoscan.findings import Wall
 
+_SWOLLEN_DIAMETERS = 3  # from its centre; measured on simulated welds and castings
 _LEAST_COHERENCE = 0.5  # chosen: the thickness then changes three times as much across as along, in squares
 
 
 def wall_in(zones: Zones, zone: str | None) -> Wall | None:
-    """None if no thickness was measured there."""
+    """None if no thickness was measured there.
+
+    A dense inclusion's shadow swells the faces around it, so the thickest wall may be the thickest away from those.
+    """
     if not (zones.faces and zones.grid):
         return None
     x, y, _ = zones.grid.axes_mm()
@@ -21,13 +25,18 @@ def wall_in(zones: Zones, zone: str | None) -> Wall | None:
         return None
     thickness = np.ma.array(zones.faces.wall_mm(zones.grid), mask=~judged)
     least, most = (np.unravel_index(index, thickness.shape) for index in (thickness.argmin(), thickness.argmax()))
+    clear = thickness.copy()
+    for each in zones.inclusions:
+        apart_mm = np.hypot(x - each.centre_mm[0], y[:, None] - each.centre_mm[1])
+        clear[apart_mm < _SWOLLEN_DIAMETERS * each.diameter_mm] = np.ma.masked
+    swelling_mm = float(thickness[most] - clear.filled(thickness[least]).max())
     return Wall(
         least_mm=float(thickness[least]),
         least_at_mm=(x[least[1]], y[least[0]]),
         least_uncertainty_mm=zones.faces.uncertainty_mm(thickness[least]),
         greatest_mm=float(thickness[most]),
         greatest_at_mm=(x[most[1]], y[most[0]]),
-        greatest_uncertainty_mm=zones.faces.uncertainty_mm(thickness[most]),
+        greatest_uncertainty_mm=zones.faces.uncertainty_mm(thickness[most] - swelling_mm) + swelling_mm,
     )
 
 

@@ -91,7 +91,9 @@ class Zones:
         grid: Grid | None = None,
         shape: Shape | None = None,
         joints: Sequence[Joint] = (),
+        indications: Sequence[Indication] = (),
     ) -> None:
+        self.inclusions = [each for each in indications if each.kind == "inclusion"]
         self.grid, self.faces = grid, shape if isinstance(shape, Faces) else None
         self.voxel_mm = max(grid.voxel_mm) if grid else None
         self._volume = ZoneBox.around(grid.centre_mm, grid.size_mm) if grid else EVERYWHERE

@@ -129,6 +129,7 @@ class PoreColumns:
     pores_mm: Float32s  # listed or not. The sound part's clutter is in it with both signs, and cancels in a sum.
     uncertainty_share: float  # of a sum of `pores_mm`, from the contrast; covers 95 %
     clutter_mm2: float  # a sum of `pores_mm` over A mm2 is off by up to this times the root of A, in mm3; covers 95 %
+    halo_share: float = 0.0  # of a sum of `pores_mm`, which may be no more than the halos of listed indications
 
 
 @dataclass(frozen=True)

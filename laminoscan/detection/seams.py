@@ -416,5 +416,9 @@ def _pore_columns(pairs: Sequence[tuple[DetectionResult, Field]], fields: Fields
         window = whole[:, row : row + owned.shape[0], column : column + owned.shape[1]]
         np.copyto(window, (columns.material_mm, columns.pores_mm), where=owned)
     return PoreColumns(
-        whole[0], whole[1], max(each.uncertainty_share for each in own), max(each.clutter_mm2 for each in own)
+        whole[0],
+        whole[1],
+        max(each.uncertainty_share for each in own),
+        max(each.clutter_mm2 for each in own),
+        max(each.halo_share for each in own),
     )

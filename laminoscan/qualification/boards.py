@@ -157,5 +157,5 @@ def designed_board(loaded: LoadedRecipe, planting: Planting) -> tuple[Sought, So
         sought,
         part,
         spots,
-        f"The board was simulated from the design {settings.design.name}, with the exposure of {like.path.stem}. {what}.",
+        f"The design {settings.design.name} was simulated with the exposure of {like.path.stem}. {what}.",
     )

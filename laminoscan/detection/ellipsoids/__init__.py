@@ -67,6 +67,9 @@ class SizingThresholds:
     contrast_error: float = 0.05  # before the pores refine it; chosen
     contrast_error_without_shape: float = 0.3  # chosen: the attenuation may be a plate's, smeared over a deeper box
     min_error: float = 0.025  # what is left of that at best; chosen
+    min_error_voxels: float = 0.06  # of a diameter, from the faces' roughness over it; measured on rough plates
+    rind_pitches: float = 2  # measured faces take up some of a pore that is nearer to them; measured
+    rind_uncertainty_share: float = 0.2  # of the diameter of one that touches them; covers 95 %, as measured
     outline_error: float = 0.08  # of an inclusion that is taken for an ellipsoid; chosen
     inclusion_blur_error: float = 0.75  # of a wide blur, which a small inclusion's outline cannot tell; chosen
     surplus_error: float = 0.5  # of the surplus; chosen

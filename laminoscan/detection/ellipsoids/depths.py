@@ -1,5 +1,7 @@
 """How far an indication lies below the nearest surface."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -56,6 +58,10 @@ def with_depths(indications: list[Indication], shape: Shape | None) -> list[Indi
         along = np.array(indication.orientation or np.eye(3)) @ direction
         reach = np.linalg.norm(along * (indication.axes_mm or indication.extent_mm)) / 2
         figures = {"depth_mm": float(depth), "ligament_mm": float(max(depth - reach, 0))}
+        if isinstance(shape, Faces) and indication.kind == "pore":
+            nearness = max(1 - figures["ligament_mm"] / (THRESHOLDS.rind_pitches * shape.pitch_mm), 0)
+            taken_mm = THRESHOLDS.rind_uncertainty_share * nearness * indication.diameter_mm
+            figures["diameter_uncertainty_mm"] = math.hypot(indication.diameter_uncertainty_mm, taken_mm)
         placed.append(indication.model_copy(update=figures))
     return placed
 

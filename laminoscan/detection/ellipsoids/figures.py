@@ -77,6 +77,7 @@ def _figures(
         variance = TRACE @ covariance @ TRACE * inflation + (drift @ TRACE) ** 2
         variance += THRESHOLDS.outline_error**2 + THRESHOLDS.inclusion_variance_per_misfit * misfit
     diameter = 2 * math.exp((logarithm - BALL) / 3)
+    variance += (3 * THRESHOLDS.min_error_voxels * voxel_mm / diameter) ** 2
     uncertainty = diameter * math.expm1(min(2 * math.sqrt(variance) / 3, 10))
     if is_irregular:  # a branch may reach beyond the patch that was summed
         uncertainty = math.hypot(uncertainty, max(indication.diameter_mm - diameter, 0))

@@ -125,6 +125,7 @@ class PoreThresholds:
     flank_opening_voxels: float = 0.2  # the widest sheet that a measured flank's misfit drew beside it
     crack_gap_voxels: float = 6  # chosen: pieces this near are one crack
     crack_length_share: float = 0.2  # the uncertainty of a length, from its fading tips; measured
+    crack_length_sigmas: float = 1.5  # over its score: the further share of a faint crack that noise hides; measured
     crack_length_voxels: float = 2  # chosen with that
 
     # Flat indications, which only the sums along z show.
@@ -142,6 +143,8 @@ class PoreThresholds:
     min_sound_columns: float = 0.15  # of all; chosen: fewer do not give the wall's own thickness
     sound_reach_voxels: float = 12  # chosen: the sigma over which sound columns set the level of porous ones
     porosity_clutter_sigmas: float = 2.5  # covers 95 %: the wall's fitted surface takes up some of a faint, wide area
+    halo_diameters: float = 3  # around an inclusion, where its streaks lie; measured
+    min_listed_share: float = 0.3  # of a porous area; measured: the rest may then be the listed pores' skirts
     min_grain_skew: float = 0.35  # of the finest detail; three times what sound weaves and mats reached
     min_grain_voxels: float = 1  # of a pore; smaller ones are many to a voxel, and so give no skew
     grain_reach_voxels: float = 5  # chosen: the sigma over which the grain is averaged
@@ -224,14 +227,12 @@ class Pores(Detector):
         )
         columns = [part.columns for part in parts if part.columns]
         contrast_per_mm = found.contrast_share * proposed.attenuation_per_mm
-        porosity = (
-            porosity_of(columns, found.indications, grid, contrast_per_mm, bool(scan.measured)) if columns else None
-        )
+        listed = *found.indications, *wall_losses(scan, grid, found.indications)
+        porosity = porosity_of(columns, listed, grid, contrast_per_mm, bool(scan.measured)) if columns else None
         sights, best = [part.sight for part in parts if part.sight], best_sharpness(scan.geometry, grid)
-        losses = wall_losses(scan, grid, found.indications)
         return replace(
             proposed,
-            indications=tuple(with_form(each, grid) for each in (*found.indications, *losses)),
+            indications=tuple(with_form(each, grid) for each in listed),
             pore_columns=porosity if len(columns) == len(sights) else None,
             detectability=claimed(
                 proposed.detectability, sights, found.sharpness, best, found.contrast_share, volume.blur_voxels

@@ -204,7 +204,8 @@ def crack_indication(crack: Crack, grid: Grid, attenuation_per_mm: float) -> Ind
     opening_mm = crack.opening(attenuation_per_mm) * voxel_mm
     volume_mm3 = float(crack.weights.sum()) / attenuation_per_mm * math.prod(grid.voxel_mm)
     diameter_mm = math.cbrt(6 / math.pi * volume_mm3)
-    uncertainty_mm = THRESHOLDS.crack_length_share * length_mm + THRESHOLDS.crack_length_voxels * voxel_mm
+    share = THRESHOLDS.crack_length_share + THRESHOLDS.crack_length_sigmas / max(crack.score, 1)
+    uncertainty_mm = share * length_mm + THRESHOLDS.crack_length_voxels * voxel_mm
     if any(w.start <= 2 or w.stop >= n - 2 for w, n in zip(crack.outline.window[1:], grid.shape[1:], strict=True)):
         uncertainty_mm = length_mm  # as much again may lie beyond the volume
     return Indication(

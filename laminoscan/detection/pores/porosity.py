@@ -76,16 +76,33 @@ def porosity_of(
         (_, y, x), (rows, columns) = np.rint(grid.index(tile.first_mm)).astype(int), tile.lacking.shape
         material_mm[y : y + rows, x : x + columns] = tile.material_mm
         pores_mm[y : y + rows, x : x + columns] = tile.lacking / contrast_per_mm
-    if pores := [each for each in indications if each.kind == "pore"]:
-        _agree_with(pores, pores_mm, grid)
-    grainy = sum(tile.grainy for tile in tiles) / contrast_per_mm / max(float(pores_mm.sum()), 1e-30)
+    pores, halo_mm = [each for each in indications if each.kind == "pore"], 0.0
+    beside_others = _beside([each for each in indications if each.kind != "pore"], grid)
+    if pores:
+        halo_mm = _agree_with(pores, pores_mm, grid, beside_others)
+    halo_mm += max(float(pores_mm.sum(where=beside_others)), 0)
+    total_mm = max(float(pores_mm.sum()), 1e-30)
+    grainy = sum(tile.grainy for tile in tiles) / contrast_per_mm / total_mm
     share = float(
         np.interp(
             grainy, (0, 1), (THRESHOLDS.porosity_uncertainty_shares[has_faces], THRESHOLDS.grain_uncertainty_share)
         )
     )
     clutter_mm = THRESHOLDS.porosity_clutter_sigmas * max(tile.clutter_mm for tile in tiles) / contrast_per_mm
-    return PoreColumns(material_mm, pores_mm, share, clutter_mm)
+    doubts_mm3 = [math.pi / 2 * each.diameter_mm**2 * each.diameter_uncertainty_mm for each in pores]
+    sizing = math.hypot(*doubts_mm3) / math.prod(grid.voxel_mm[:2]) / total_mm
+    return PoreColumns(material_mm, pores_mm, math.hypot(share, min(sizing, 1)), clutter_mm, min(halo_mm / total_mm, 1))
+
+
+def _beside(others: Sequence[Indication], grid: Grid) -> Mask:
+    """The columns around inclusions, cracks and wall losses, whose streaks and dark rims can pass for pores."""
+    columns = np.zeros(grid.shape[1:], bool)
+    for each in others:
+        reach_mm = THRESHOLDS.halo_diameters * each.diameter_mm if each.kind == "inclusion" else 0
+        half_mm = np.maximum(np.divide(each.extent_mm, 2) + 2 * _SKIRT * grid.voxel_mm[0], reach_mm)
+        (_, top, left), (_, bottom, right) = np.rint(grid.index(each.centre_mm + np.outer((-1, 1), half_mm))).clip(0)
+        columns[int(top) : int(bottom) + 1, int(left) : int(right) + 1] = True
+    return columns
 
 
 def _footprints(indications: Sequence[Indication], are_pores: bool, grid: Grid) -> Mask:
@@ -97,8 +114,11 @@ def _footprints(indications: Sequence[Indication], are_pores: bool, grid: Grid) 
     return ndimage.maximum_filter(columns, 2 * _SKIRT + 1) if columns.any() else columns
 
 
-def _agree_with(pores: Sequence[Indication], pores_mm: Float32s, grid: Grid) -> None:
-    """A porous area holds no less than its listed pores, and no more than a lone one as the projections size it."""
+def _agree_with(pores: Sequence[Indication], pores_mm: Float32s, grid: Grid, left_out: Mask) -> float:
+    """A porous area holds no less than its listed pores, and no more than a lone one as the projections size it.
+
+    Returns the sum, but for the columns `left_out`, of what may be only the skirts of the listed pores.
+    """
     areas, count = ndimage.label(pores_mm)
     places = np.rint(grid.index([each.centre_mm for each in pores])).clip(0, np.subtract(grid.shape, 1)).astype(int)
     own, column_mm2 = areas[places[:, 1], places[:, 2]], grid.voxel_mm[0] * grid.voxel_mm[1]
@@ -109,6 +129,8 @@ def _agree_with(pores: Sequence[Indication], pores_mm: Float32s, grid: Grid) -> 
     pores_mm *= np.divide(wanted, held, out=np.zeros_like(held), where=held > 0)[areas]
     alone = held[own] <= 0
     np.add.at(pores_mm, (places[alone, 1], places[alone, 2]), heights_mm[alone])
+    skirts = (1 - listed / np.maximum(wanted, 1e-30)) * (listed > THRESHOLDS.min_listed_share * wanted)
+    return float(np.sum(pores_mm * skirts[areas], where=(areas > 0) & ~left_out))
 
 
 def _lacking_voxels(columns: Float32s, where: Mask, pores: Mask, others: Mask) -> tuple[Float32s, float]:

@@ -87,8 +87,8 @@ class Search:
     def with_spots(self, found: Found, rays: Binned) -> tuple[Model, Floats]:
         """With the pits and grooves that `whole` was not shown; and the flaws, as `suspects` gives them."""
         at, sound, flaws = self._relief(found.model, rays, np.empty((0, 4)), _FIRST)
-        free = Free.POSE | Free.CURVE | self.drift
-        free |= (Free.PLACE if any(found.in_focus) else free) | (Free.SCALE if all(found.in_focus) else free)
+        # The scale stays as `whole` found it: a pore under a face would draw that face in, and thin the whole wall.
+        free = Free.POSE | Free.CURVE | self.drift | (Free.PLACE if any(found.in_focus) else Free.NOTHING)
         model = at.model
         for step in range(2):
             self.on_step()
