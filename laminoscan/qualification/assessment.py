@@ -9,7 +9,7 @@ from scipy.special import betaincinv
 
 from laminoscan.acceptance.settings import Rule
 from laminoscan.errors import InputError
-from laminoscan.qualification.curves import fit_hit_miss
+from laminoscan.qualification.curves import FEWEST_SITES, fit_hit_miss
 from laminoscan.qualification.planting import PORES, Sought
 from laminoscan.qualification.sites import Score
 from laminoscan.recipe import Recipe
@@ -67,6 +67,12 @@ def assess(
         "notes": notes,
         "pores": pores,
     }
+
+
+def reaches_beyond(scores: Sequence[Score]) -> bool:
+    """Whether a90/95 lies above every planted flaw, so that only larger ones can pin it down."""
+    pores = sorted((pore for score in scores for pore in score.pores), key=lambda pore: pore.diameter_mm)
+    return len(pores) >= FEWEST_SITES and (_detection(pores, 0, "")[0]["a90_95_mm"] or 0) > pores[-1].diameter_mm
 
 
 def _detection(pores: Sequence[Planted], listed_mm: float, noun: str) -> tuple[dict[str, Any], list[str]]:

@@ -21,7 +21,7 @@ from laminoscan._core.workers import Workers, spread, stop_if_asked
 from laminoscan.errors import InputError
 from laminoscan.pipeline.calibration import make_reference
 from laminoscan.pipeline.run import check
-from laminoscan.qualification.assessment import assess, size_limit_mm
+from laminoscan.qualification.assessment import assess, reaches_beyond, size_limit_mm
 from laminoscan.qualification.planting import Planting
 from laminoscan.qualification.sites import Places, Score, SiteLayout
 from laminoscan.qualification.specimens import (
@@ -47,6 +47,7 @@ _RESULT_NAME = "study.json"
 _USUAL_PHOTONS = 20_000.0
 _FEWEST_DEFECTS, _MOST_DEFECTS = 4, 10_000
 _PILOT_PORES, _PILOT_TRIES, _PILOT_SPAN = 10, 3, 4.0
+_EXTENSIONS, _EXTENSION_SPAN = 2, 2.0
 _OVER_LIMIT = 1.05
 _SWEEP_KEYS = ("views", "tilt_deg", "photons")
 
@@ -328,6 +329,13 @@ def _conduct(bench: _Bench, defects: int) -> Study:
     scores = bench.series(
         "pores", f"Finding planted {sought.noun}s", sites, np.geomspace(low_mm, high_mm, defects).tolist()
     )
+    for number in range(1, _EXTENSIONS + 1):
+        # Ten flaws of a pilot cannot show a long tail of misses, such as of pores under a rough face.
+        if high_mm >= sites.largest_mm or not reaches_beyond(scores):
+            break
+        low_mm, high_mm = high_mm, min(_EXTENSION_SPAN * high_mm, sites.largest_mm)
+        sizes_mm = np.geomspace(low_mm, high_mm, defects // 2).tolist()
+        scores += bench.series(f"larger-{number}", f"Finding larger {sought.noun}s", sites, sizes_mm)
     over_limit = {}
     for limit_mm in sorted(filter(None, {size_limit_mm(rule, sought) for rule in loaded.recipe.rule})):
         if (size_mm := _OVER_LIMIT * limit_mm) <= sites.largest_mm and (count := _room_for(sites, size_mm)):
