@@ -59,11 +59,17 @@ def with_depths(indications: list[Indication], shape: Shape | None) -> list[Indi
         reach = np.linalg.norm(along * (indication.axes_mm or indication.extent_mm)) / 2
         figures = {"depth_mm": float(depth), "ligament_mm": float(max(depth - reach, 0))}
         if isinstance(shape, Faces) and indication.kind == "pore":
-            nearness = max(1 - figures["ligament_mm"] / (THRESHOLDS.rind_pitches * shape.pitch_mm), 0)
-            taken_mm = THRESHOLDS.rind_uncertainty_share * nearness * indication.diameter_mm
+            taken_mm = _taken_up_mm(indication.diameter_mm, figures["ligament_mm"], shape.pitch_mm)
             figures["diameter_uncertainty_mm"] = math.hypot(indication.diameter_uncertainty_mm, taken_mm)
         placed.append(indication.model_copy(update=figures))
     return placed
+
+
+def _taken_up_mm(diameter_mm: float, ligament_mm: float, pitch_mm: float) -> float:
+    """How much of a pore's diameter a measured face may have drawn as a dent. A wider one passes better for a dent."""
+    nearness = max(1 - ligament_mm / max(THRESHOLDS.rind_pitches * pitch_mm, diameter_mm / 2), 0)
+    share_a_pitch, most = THRESHOLDS.rind_uncertainty_shares
+    return nearness * min(share_a_pitch * diameter_mm / pitch_mm, most) * diameter_mm
 
 
 def _shortest_way(corners: Floats) -> Floats:

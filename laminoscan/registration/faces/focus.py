@@ -31,7 +31,7 @@ _LEAST_CLEAR_SHARE, _FEWEST_PATCHES = 0.15, 2.5  # more than one or two flaws ta
 def suspects(at: Linearised, weights: Float32s, least_mm: float) -> Floats:
     """Where the residuals of the rays with these weights, from 0 to 1, have a focus between the faces.
 
-    (n, 4): x, y and z in mm, and -1 for a void or 1 for an inclusion.
+    (n, 5): x, y and z in mm, -1 for a void or 1 for an inclusion, and the mm of material that its rays are off by.
     """
     faces, rays = at.model.faces, at.rays
     thickness_mm = faces.top_mm - faces.bottom_mm
@@ -49,7 +49,7 @@ def suspects(at: Linearised, weights: Float32s, least_mm: float) -> Floats:
         is_peak = (strongest > least_mm) & (strongest > _PEAK_SHARE * ndimage.maximum_filter(strongest, 5))
         row, column = np.nonzero(is_peak & (np.maximum(own[0], own[-1]) < touching * strongest))
         z = heights_mm[own[:, row, column].argmax(axis=0), row, column]
-        found.append(np.column_stack([x[column], y[row], z, np.full(len(z), sign)]))
+        found.append(np.column_stack([x[column], y[row], z, np.full(len(z), sign), strongest[row, column]]))
     return np.vstack(found)
 
 

@@ -7,6 +7,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from laminoscan._core.arrays import Float32s, Floats
@@ -23,7 +24,7 @@ _MOST_STEPS, _SETTLED = 8, 0.005  # the move in one step, over the wall
 _USUAL, _BETTER = 0.07, 0.985  # a wall that is further off the nominal must leave this share of the misfit
 _SPARE_PITCHES = 3  # around the maps
 _VALLEY_DEPTHS, _WHOLE_WALL = (0.15, 0.05), 0.9  # of the wall: a gap between ribs, its outline, and what it leaves
-_MOST_CARVINGS = 2
+_MOST_CARVINGS, _FLANK_PITCHES = 2, 1.25
 _FEW_RAYS = 150_000  # a step then takes a few hundredths of a second
 _MISFIT_SHARE = 0.1  # of a ray's length, or of the wall's if that is longer
 _MISFIT_PITCHES = 3  # a side of the patches in which that counts; a steep flank misfits by a pitch on both sides
@@ -86,7 +87,7 @@ class Search:
 
     def with_spots(self, found: Found, rays: Binned) -> tuple[Model, Floats]:
         """With the pits and grooves that `whole` was not shown; and the flaws, as `suspects` gives them."""
-        at, sound, flaws = self._relief(found.model, rays, np.empty((0, 4)), _FIRST)
+        at, sound, flaws = self._relief(found.model, rays, np.empty((0, 5)), _FIRST)
         # The scale stays as `whole` found it: a pore under a face would draw that face in, and thin the whole wall.
         free = Free.POSE | Free.CURVE | self.drift | (Free.PLACE if any(found.in_focus) else Free.NOTHING)
         model = at.model
@@ -154,6 +155,7 @@ class Search:
             first = Linearised(replace(model, faces=carved), rays)
             at = fitted(lambda at: at.noise**-2)
         new = suspects(first, sound, test.pitches * rays.pitch_mm)
+        new = new[~_lie_on_flanks(first.model.faces, at.model.faces, new)]
         shares = left_shares(new, first, at) if len(new) else np.empty(0)
         # The faces can take up most of a large pore, too. In a rib, its crater would not even count as wall loss.
         for index in np.flatnonzero((shares > test.left_share / 4) & (shares < 2 * test.left_share) & (test is _FIRST)):
@@ -263,6 +265,24 @@ def _with_valleys(before: Faces, after: Faces, wall_mm: float) -> Faces | None:
     valleys = ndimage.maximum_filter(valleys, 5)
     bottom, top = np.where(valleys, (after.bottom_mm, after.top_mm), (before.bottom_mm, before.top_mm))
     return replace(before, bottom_mm=bottom, top_mm=top)
+
+
+def _lie_on_flanks(before: Faces, after: Faces, points: Floats) -> NDArray[np.bool_]:
+    """A flank that is too steep for this pitch leaves a shadow, which would keep finer pitches from drawing it.
+
+    Such a shadow is no deeper than the flank is wide, and a large pore's beside it is.
+    """
+    around = np.linspace(-_FLANK_PITCHES, _FLANK_PITCHES, 5) * before.pitch_mm
+    x, y, z = points[:, :3].T
+    places, outwards = (x[:, None, None] + around, y[:, None, None] + around[:, None]), np.array([[-1], [1]])
+    # Each is (face, suspect, place). A pore's crater is steep too, but only `after`.
+    drawn, fitted = (
+        np.reshape(each.heights_mm(*places), (2, len(z), around.size**2)) * outwards[..., None]
+        for each in (before, after)
+    )
+    is_steep = np.ptp(drawn, axis=2) > _FLANK_PITCHES * before.pitch_mm
+    is_outer = z * outwards > fitted.min(axis=2) - before.pitch_mm / 2
+    return np.asarray((is_steep & is_outer).any(axis=0) & (points[:, 4] < _FLANK_PITCHES * before.pitch_mm))
 
 
 def _is_crater_in_rib(before: Faces, after: Faces, suspect: Floats, wall_mm: float) -> bool:
