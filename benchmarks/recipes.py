@@ -36,7 +36,7 @@ def _ball_grid(folder: Path) -> dict:
     return {"board": {"design": "design", "centre_mm": [0, 0]}, "exposure": exposure}
 
 
-_ALUMINIUM = _plate("aluminium", 3, 120, **_COPPER_FILTER)
+_ALUMINIUM = _plate("aluminium", 3, 120, prefilter="copper", prefilter_mm=0.3)  # to suit the recipes' attenuation
 _ALUMINA = {"material": [{"name": "alumina", "formula": "Al2O3", "density_g_cm3": 3.9}]}
 # The recipe, the flaw, and the part: a shipped one's name, a part file's tables, or what writes its design.
 STUDIES = (
@@ -68,7 +68,14 @@ def row(recipe: str, study: Study) -> list[str]:
     if study.a90_95_mm or study.demonstrated_mm:
         reach = f"{study.a90_95_mm:.2g}" if study.a90_95_mm else f"under {study.demonstrated_mm:.2g}"
     false = f"{study.false_calls} of {study.sound_sites}", f"{study.false_call_bound_percent:.1f} %"
-    return [f"`{recipe}`", f"{study.noun}'s {study.measure}", reach, *false, study.sound_verdict]
+    return [
+        f"`{recipe}`",
+        f"{study.noun}'s {study.measure}",
+        reach,
+        *false,
+        f"{study.covered_percent:.0f} %",
+        study.sound_verdict,
+    ]
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -79,7 +86,7 @@ def main(words: Sequence[str] | None = None) -> int:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--keep", type=Path, metavar="DIR", help="a folder for the studies, in which they resume")
     options = parser.parse_args(words)
-    rows = [["recipe", "size", "a90/95, mm", "false calls", "at 95 % under", "sound part"]]
+    rows = [["recipe", "size", "a90/95, mm", "false calls", "at 95 % under", "sizes' bounds held", "sound part"]]
     for recipe, flaw, part in (each for each in STUDIES if each[0] in options.only):
         with TemporaryDirectory() as temporary:
             folder = (options.keep or Path(temporary)) / f"{recipe}-{flaw}"

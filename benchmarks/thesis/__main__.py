@@ -45,6 +45,8 @@ _THESIS_SNR = {
     "No correction": "0.84, 1.18, 1.02",
     "ROI correction": "2.67, 2.19, 4.67",
 }
+# The page has the cases that the thesis gives a figure for, and these.
+_ALSO_SHOWN = ("40 views, total-variation in loop", "200 views, total-variation in loop", "90°, no weights")
 
 
 def _draw(cases, columns, window, path):
@@ -76,9 +78,10 @@ def main():
         experiment, columns, window = _EXPERIMENTS[name]
         started = time.process_time()
         cases = list(experiment())
-        picture, table = f"images/thesis-{name}.png", _table(cases)
+        picture = f"images/thesis-{name}.png"
+        table = _table([case for case in cases if case.name in (*_THESIS_SNR, *_ALSO_SHOWN)])
         _draw(cases, columns, window, _DOCS / picture)
-        print(f"{name}, {time.process_time() - started:.0f} s of CPU\n{table}", flush=True)
+        print(f"{name}, {time.process_time() - started:.0f} s of CPU\n{_table(cases)}", flush=True)
         below_picture = rf"(\({re.escape(picture)}\)\n\n)(\|.*\n)*"
         text, found = re.subn(below_picture, rf"\1{table}", page.read_text(encoding="utf-8"))
         if not found:

@@ -70,7 +70,7 @@ class SizingThresholds:
     min_error_voxels: float = 0.06  # of a diameter, from the faces' roughness over it; measured on rough plates
     rind_pitches: float = 2  # measured faces take up some of a pore that is nearer to them; measured
     # Of the diameter of one that touches them: for each pitch that it spans, and at most. Covers 95 %, as measured.
-    rind_uncertainty_shares: tuple[float, float] = 0.075, 0.45
+    rind_uncertainty_shares: tuple[float, float] = 0.065, 0.45
     outline_error: float = 0.08  # of an inclusion that is taken for an ellipsoid; chosen
     inclusion_blur_error: float = 0.75  # of a wide blur, which a small inclusion's outline cannot tell; chosen
     surplus_error: float = 0.5  # of the surplus; chosen

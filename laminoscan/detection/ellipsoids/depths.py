@@ -67,7 +67,7 @@ def with_depths(indications: list[Indication], shape: Shape | None) -> list[Indi
 
 def _taken_up_mm(diameter_mm: float, ligament_mm: float, pitch_mm: float) -> float:
     """How much of a pore's diameter a measured face may have drawn as a dent. A wider one passes better for a dent."""
-    nearness = max(1 - ligament_mm / max(THRESHOLDS.rind_pitches * pitch_mm, diameter_mm / 2), 0)
+    nearness = max(1 - ligament_mm / max(THRESHOLDS.rind_pitches * pitch_mm, diameter_mm / 3), 0)
     share_a_pitch, most = THRESHOLDS.rind_uncertainty_shares
     return nearness * min(share_a_pitch * diameter_mm / pitch_mm, most) * diameter_mm
 

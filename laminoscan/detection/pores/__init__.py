@@ -63,7 +63,7 @@ class PoreThresholds:
     max_ball_contrast: float = 1.5  # a dense inclusion is clipped, or it would ring through the volume
     side_lobe: float = 0.6  # of a ball's score, where another would touch it; measured
     max_ball_misfit: float = 1.6  # chosen: a blob that is wider than its ball by more is no ball
-    ball_uncertainty: tuple[float, float] = 0.3, 0.12  # of a diameter: voxels, and a share for the filters' steps
+    ball_uncertainty: tuple[float, float] = 0.3, 0.17  # of a diameter: voxels, and a share for the filters' steps
     gap_frequency: float = 0.22  # in cycles a voxel: the middle of what the filter for thin gaps passes
 
     # The trial in the projections.

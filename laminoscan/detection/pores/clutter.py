@@ -64,15 +64,15 @@ def find_balls(
             sigmas = np.array([robust_sigma(each[:, ::2, ::2][where[box][:, ::2, ::2]]) for each in contrasts])
             found += (each._replace(centre=each.centre + first) for each in _peaks(contrasts, sigmas, where[box]))
             clutter = np.maximum(clutter, sigmas)
-    # The filters run off the volume at its sides.
-    sides = np.array(deviation.shape[1:]) - 1
-    found = [
-        each
-        for each in found
-        if np.minimum(each.centre[1:], sides - each.centre[1:]).min() > THRESHOLDS.rim_voxels
-        or min(each.score / THRESHOLDS.ball_sigmas, abs(each.contrast) / THRESHOLDS.min_ball_contrast) > 2
-    ]
-    return Balls(_without_side_lobes(found), clutter)
+    return Balls(_without_side_lobes([each for each in found if _is_no_side(each, deviation.shape)]), clutter)
+
+
+def _is_no_side(ball: Ball, shape: tuple[int, ...]) -> bool:
+    """The filters run off the volume at its sides, and more of a texture is left along them."""
+    inset = np.minimum(ball.centre[1:], np.subtract(shape[1:], 1) - ball.centre[1:]).min()
+    if inset <= THRESHOLDS.rim_voxels:
+        return min(ball.score / THRESHOLDS.ball_sigmas, abs(ball.contrast) / THRESHOLDS.min_ball_contrast) > 2
+    return bool(inset > THRESHOLDS.rim_voxels + ball.diameter or abs(ball.contrast) > THRESHOLDS.rim_contrast)
 
 
 def smallest_ball(clutter: Floats) -> float | None:

@@ -8,6 +8,7 @@ from scipy import ndimage
 from laminoscan.detection.pores import THRESHOLDS
 from laminoscan.detection.pores.background import SoundMaterial
 from laminoscan.detection.pores.blobs import Blob, placed
+from laminoscan.detection.pores.clutter import DIAMETERS
 from laminoscan.detection.pores.search import Scale
 from laminoscan.detection.pores.voxels import Voxels, around, feret_diameter
 from laminoscan.detection.pores.wall import as_groove
@@ -42,6 +43,8 @@ def measure_blobs(
                 blob.diameter,
                 THRESHOLDS.ball_uncertainty[0] + THRESHOLDS.ball_uncertainty[1] * blob.diameter,
             )
+            if diameter < DIAMETERS[1]:  # the finest filter also answers to all that is smaller
+                error = diameter / 2
         elif (blob.peak < 0 and not hollow) or kind == "extra-material":
             reach = _margin(blob) + 4
             near = ((boxes[..., 0] < box[:, 1] + reach) & (boxes[..., 1] > box[:, 0] - reach)).all(1)
