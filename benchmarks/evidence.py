@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 SEEDED = "recipes", "bounds", "boards", "workpieces", "accidents"  # longest first
-BENCHMARKS = *SEEDED, "thesis", "methods", "filters", "measuring"
+BENCHMARKS = *SEEDED, "thesis", "methods", "filters"
 
 
 def command(name: str, seed: int, real: Sequence[str]) -> list[str]:

@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -27,7 +27,7 @@ def _plate(material: str, thickness_mm: float, voltage_kv: float, **exposure: ob
     return {"wall": [wall], "defects": [pore], "exposure": {"voltage_kv": voltage_kv, "photons": 40_000, **exposure}}
 
 
-def _ball_grid(folder: Path) -> dict:
+def ball_grid(folder: Path) -> dict:
     """Balls of 0.5 mm over tracks, vias and chips. Each board has its own warp, placement and solder."""
     parts = [designs.bga("U1", 0j, 5, 7, 0.8, 0.4)]
     parts += [designs.chip(f"C{n}", complex(2.2 * n - 4.3, 0.4), side="bottom") for n in (1, 2, 3)]
@@ -50,17 +50,18 @@ STUDIES = (
     ("composite-panel", "pore", "woven-panel"),
     ("populated-board", "pore", "populated-board"),
     ("bare-board", "pore", "bare-board"),
-    ("bga-board", "pore", _ball_grid),
-    ("board-reference", "pore", _ball_grid),
+    ("bga-board", "pore", ball_grid),
+    ("board-reference", "pore", ball_grid),
 )
 
 
-def studied(recipe: str, flaw: str, part, flaws: int, seed: int, folder: Path) -> Study:
+def part_file(part: str | dict | Callable[[Path], dict], folder: Path) -> str | Path:
+    if isinstance(part, str):
+        return part
     folder.mkdir(parents=True, exist_ok=True)
-    if not isinstance(part, str):
-        tables, part = part(folder) if callable(part) else part, folder / "part.toml"
-        part.write_text(tomlkit.dumps({"format": 1} | tables), encoding="utf-8")
-    return run_study(load_recipe(recipe), folder / "study", defects=flaws, planting=Planting(flaw, part), seed=seed)
+    tables = part(folder) if callable(part) else part
+    (path := folder / "part.toml").write_text(tomlkit.dumps({"format": 1} | tables), encoding="utf-8")
+    return path
 
 
 def row(recipe: str, study: Study) -> list[str]:
@@ -90,7 +91,9 @@ def main(words: Sequence[str] | None = None) -> int:
     for recipe, flaw, part in (each for each in STUDIES if each[0] in options.only):
         with TemporaryDirectory() as temporary:
             folder = (options.keep or Path(temporary)) / f"{recipe}-{flaw}"
-            rows.append(row(recipe, study := studied(recipe, flaw, part, options.flaws, options.seed, folder)))
+            loaded, planting = load_recipe(recipe), Planting(flaw, part_file(part, folder))
+            study = run_study(loaded, folder / "study", defects=options.flaws, planting=planting, seed=options.seed)
+        rows.append(row(recipe, study))
         print(f"{recipe}: {study.reach}. {study.conclusion}.", flush=True)
     print("", *markdown(rows), sep="\n")
     return 0

@@ -17,7 +17,7 @@ INTRODUCTION = """\
 
 Recipes, [geometries](geometries.md) and [simulated parts](simulation.md) are TOML files that begin with `format = 1`.
 
-- Each key is given with its default, or else with its form. Keys in bold are required. Tables in double brackets can repeat.
+- Each key is given with its default, or else with its form. Bold keys are required. `[[Tables]]` can repeat.
 - Points are (x, y, z). Paths are relative to their file; write them with `/`, or with `\\` inside single quotes.
 - An unknown key is an error, so a misspelt limit is never ignored. So is a value out of range, and a newer `format`.
 - Save as UTF-8. UTF-16, UTF-32 and Western text in Windows-1252 are read too.

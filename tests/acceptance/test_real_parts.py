@@ -115,6 +115,19 @@ def test_the_wall_in_zones():
     assert verdict([], [wall.model_copy(update={"zone": "left"})], [LEFT], shape=faces()) == "reject"
 
 
+def test_a_wall_that_is_thickest_beside_an_inclusion_may_be_only_its_shadow():
+    shape, thickest = faces(0), Rule(kind="wall", measure="thickness_mm", max=4)
+    shape.top_mm[np.hypot(X[0] - 6, Y[0] - 0.5) < 0.5] += 2
+    allowed, spot = (
+        Rule(kind="inclusion", measure="diameter_mm", max=1),
+        pore(0.5, kind="inclusion", centre_mm=(6, 0, 0)),
+    )
+    assert verdict([], [thickest], shape=shape) == "reject"
+    found = judged([spot], [thickest, allowed], shape=shape)
+    assert found.verdict == "review"
+    assert found.wall.greatest_mm - found.wall.greatest_uncertainty_mm == pytest.approx(3.4, abs=0.02)
+
+
 def test_a_pipes_wall_is_measured_across_itself():
     inner, outer = (np.sqrt(radius**2 - X[0] ** 2 + 0 * Y[0]).astype(np.float32) - 19 for radius in (18, 20))
     pipe = replace(faces(), bottom_mm=inner, top_mm=outer)
@@ -265,3 +278,9 @@ def test_a_rule_that_could_not_be_honoured_is_refused_with_the_cure(rule, cure):
     volume = {"size_mm": GRID.size_mm.tolist(), "voxel_mm": 0.1}
     with pytest.raises(ValidationError, match=cure):
         Recipe(name="a", geometry="a", volume=volume, part={"thickness_mm": 3}, rule=[rule])
+
+
+def test_porosity_that_may_be_a_halo_cannot_reject_and_is_not_accepted():
+    assert verdict([], [porosity(0.3)], pore_columns=columns()) == "reject"
+    assert verdict([], [porosity(0.3)], pore_columns=replace(columns(), halo_share=0.5)) == "review"
+    assert verdict([], [porosity(0.45)], pore_columns=replace(columns(), halo_share=0.5)) == "accept"

@@ -13,6 +13,7 @@ from laminoscan.geometry.slab import Slab
 from laminoscan.io.settings import CorrectionSettings, ScanSettings
 from laminoscan.preprocessing.corrected import Corrected
 from laminoscan.preprocessing.scan import open_scan
+from laminoscan.preprocessing.still import _spot_of_the_flats
 from laminoscan.simulation import Box, Ellipsoid, line_integrals
 from laminoscan.simulation.solids import Cylinder
 from tests.rigs import LAMINOGRAPHY, RIGS
@@ -228,3 +229,12 @@ def test_a_speck_in_the_flats_is_told_from_a_pore_on_the_axis(opened, rig):
     # The same spot in a panel's own gain is in the projections too.
     assert not codes(opened(rig, exact(rig, PLATE) - np.log(0.9) * speck, flat=np.where(speck, 0.9, 1)))
     assert not codes(opened(rig, exact(rig, PLATE, Ellipsoid((0, 0, 0), (1.2,) * 3, -0.075))))
+
+
+def test_a_panels_uneven_gain_is_no_speck_under_a_faint_bright_spot():
+    geometry = RIGS["swing"]
+    rows, columns = np.indices(geometry.detector_shape)
+    spot = np.hypot(rows - rows.mean(), columns - columns.mean()) < 2.5
+    for seed in range(40):
+        beam = np.random.default_rng(seed).normal(1, 0.02, spot.shape).astype("f4")
+        assert not _spot_of_the_flats(-0.004 * spot, beam, 1, geometry, range(8), GRID)

@@ -145,3 +145,26 @@ def test_bad_input_writes_nothing(recipe, planting, more, message, tmp_path):
     with pytest.raises(InputError, match=message):
         run_study(load_recipe(recipe), tmp_path / "out", planting=planting, **more)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_long_tail_of_misses_gets_larger_flaws(small_recipe, part, tmp_path, monkeypatch):
+    """The stand-in misses every third pore under 0.55 mm, but none in the pilot that is over 0.3 mm."""
+    scans = []
+
+    def scan(self, folder, geometry, sought, flaws, *_):
+        scans.append(flaws)
+        return tuple(flaws)
+
+    def inspect(*_):
+        count = sum(map(len, scans))
+        least_mm = [0.55 if count > 10 and (count + n) % 3 == 0 else 0.3 for n in range(len(scans[-1]))]
+        seen = [flaw for flaw, least in zip(scans[-1], least_mm, strict=True) if flaw.diameter_mm > least]
+        return SimpleNamespace(report=report_of([indication(flaw.centre_mm, flaw.diameter_mm) for flaw in seen]))
+
+    monkeypatch.setattr(SoundPart, "scan", scan)
+    monkeypatch.setattr(specimens, "inspect_scan", inspect)
+    study = run_study(
+        load_recipe(small_recipe), tmp_path / "out", defects=60, planting=Planting("pore", part), store=False
+    )
+    assert len(study.pores) > 60
+    assert study.a90_95_mm <= study.pores[-1].diameter_mm

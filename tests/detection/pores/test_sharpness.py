@@ -8,6 +8,8 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import laminoscan
+from laminoscan.detection.ellipsoids.fitting import Prior
+from laminoscan.detection.ellipsoids.outlines import Outline
 from laminoscan.detection.ellipsoids.patches import fixed_noise_share
 from laminoscan.geometry import Clara, Detector, Swing
 from laminoscan.prepared_scan import PreparedScan
@@ -167,3 +169,9 @@ def test_without_flats_the_noise_that_all_projections_share_is_measured(share):
     rng = np.random.default_rng(0)
     noise = rng.normal(0, share**0.5, (112, 112)) + rng.normal(0, 1, (36, 112, 112))
     assert fixed_noise_share(PreparedScan(noise.astype("f4"), NEAR)) == pytest.approx(share, abs=0.08)
+
+
+@pytest.mark.parametrize(("stretch", "fill", "is_dent"), [(7, 0.1, True), (7, 0.9, False), (1.3, 0.1, False)])
+def test_only_a_spot_that_is_both_flat_and_shallow_tells_nothing_of_the_blur(stretch, fill, is_dent):
+    outline = Outline(np.array([4, np.log(fill)]), np.eye(2), 1, 4, 0.2, stretch)
+    assert outline.is_dent(Prior(0, 0.05)) == is_dent
