@@ -33,6 +33,9 @@ def setup(
         float | None, typer.Option(metavar="MM", help="In a translation, from the first view to the last.")
     ] = None,
     thickness_mm: Annotated[float | None, typer.Option(metavar="MM", help="Of a plate that fills the view.")] = None,
+    faces: Annotated[
+        str, typer.Option(metavar="KIND", help="flat; or measured, for a weld, a casting or a pipe.")
+    ] = "flat",
 ) -> None:
     """Write a first recipe for an unknown scan.
 
@@ -45,7 +48,9 @@ def setup(
     from laminoscan.workspace.presenting import estimate_lines
 
     check_free(out := out or Path(f"{scan_name(scan)}.toml"))
-    known = Known(kind, source_object_mm, source_detector_mm, pixel_mm, tilt_deg, arc_deg, travel_mm, thickness_mm)
+    known = Known(
+        kind, source_object_mm, source_detector_mm, pixel_mm, tilt_deg, arc_deg, travel_mm, thickness_mm, faces
+    )
     while True:
         try:
             with showing_progress() as on_progress:

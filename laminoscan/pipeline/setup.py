@@ -31,6 +31,7 @@ _STAGE = "Looking at the scan"
 _MOST_VOXELS = 2**24  # of a first recipe, which should run in about a minute
 _MARGIN_SHARE, _AIR_SHARE = 0.06, 0.15  # around the part; and of its level, below which is air
 _SAMPLED_VIEWS, _CLEARLY_MORE, _GOOD_RESIDUAL = 12, 1.3, 0.3
+_DEPTH_IN_WALLS = {"flat": 1.0, "measured": 2.4}  # of the volume, with room for a cap or a rib on either face
 _CLOSES = 1.6  # a full turn's ends differ by no more than this many steps
 
 
@@ -46,6 +47,7 @@ class Known:
     arc_deg: float | None = field(default=None, metadata={"ask": "From the first view to the last, in degrees"})
     travel_mm: float | None = field(default=None, metadata={"ask": "The source's travel against the part, in mm"})
     thickness_mm: float | None = field(default=None, metadata={"ask": "The plate's thickness, in mm"})
+    faces: str = field(default="flat", metadata={"ask": "Its faces"})
 
 
 QUESTIONS = {each.name: each.metadata["ask"] for each in fields(Known)}
@@ -75,9 +77,13 @@ def set_up(scan: Path, known: Known, on_progress: OnProgress = ignore_progress) 
     for key, value in vars(known).items():
         if isinstance(value, float | int) and not 0 < value < 1e9:
             raise InputError(f"--{key.replace('_', '-')}: {value:g} cannot be. Give a number above 0.")
+    if known.faces not in _DEPTH_IN_WALLS:
+        raise InputError(f"--faces: {known.faces} is unknown. Give flat, or measured for a weld or a casting.")
+    if (has_relief := known.faces == "measured") and not known.thickness_mm:
+        raise UntoldError(scan, "measured faces need the nominal wall", "thickness_mm")
     table: dict[str, Any] = {"format": 1, "name": scan_name(scan), "geometry": "scan"}
     if known.thickness_mm:
-        table["part"] = {"thickness_mm": known.thickness_mm}
+        table["part"] = {"thickness_mm": known.thickness_mm} | ({"faces": known.faces} if has_relief else {})
     if _has_scanner_file(scan):
         table["override"] = _override(known)
         ways = [_loaded(scan, table)]
@@ -91,7 +97,8 @@ def set_up(scan: Path, known: Known, on_progress: OnProgress = ignore_progress) 
     loaded = loaded.with_trajectory(calibration.trajectory)
     seen = optics(loaded.geometry)
     if known.thickness_mm:
-        size_mm, centre_mm = _well_seen_mm(loaded.geometry, known.thickness_mm), (0.0, 0.0, 0.0)
+        depth_mm = _DEPTH_IN_WALLS[known.faces] * known.thickness_mm
+        size_mm, centre_mm = _well_seen_mm(loaded.geometry, depth_mm), (0.0, 0.0, 0.0)
     elif box := _part_in(calibration.after, loaded):
         size_mm, centre_mm = box
     elif plate := find_plate(calibration.sample.images, calibration.sample.geometry(loaded.trajectory), loaded.grid):
@@ -154,7 +161,8 @@ def _loaded(scan: Path, table: dict[str, Any], trajectory: Trajectory | None = N
     size_mm = np.array([*field_of_view(loaded.geometry).size_mm, 0])
     if loaded.trajectory.kind == "swing":  # the field of view's map may be too coarse for a few rows
         size_mm[:2] = columns * seen.pixel_mm, rows * seen.pixel_mm
-    size_mm[2] = recipe.part.thickness_mm or size_mm[0] * (1 if seen.half_angle_deg > 80 else 0.4)
+    depth_mm = _DEPTH_IN_WALLS[recipe.part.faces] * (recipe.part.thickness_mm or 0)
+    size_mm[2] = depth_mm or size_mm[0] * (1 if seen.half_angle_deg > 80 else 0.4)
     voxel_mm = min(max(seen.pixel_mm, math.cbrt(size_mm.prod() / 4e6)), size_mm.min())
     volume = recipe.volume.model_copy(update={"size_mm": tuple(size_mm.tolist()), "voxel_mm": voxel_mm})
     return replace(loaded, recipe=loaded.recipe.model_copy(update={"volume": volume}), grid=volume.grid())

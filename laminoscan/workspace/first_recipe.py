@@ -14,7 +14,7 @@ _COMMENTS = {
     "geometry": 'A geometry file beside this one, or "scan" for the scanner\'s own file.',
     "transpose": "The axis runs along the stored images' rows.",
     "bin": "For finer detail, lower this and voxel_mm alike.",
-    "thickness_mm": 'For a weld or a casting, add faces = "measured", and deepen the volume.',
+    "thickness_mm": 'A weld or a casting also needs faces = "measured", and a deeper volume.',
     "size_mm": "x, y and z. Nothing outside this box is inspected.",
 }
 _RULES = """

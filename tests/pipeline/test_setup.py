@@ -122,3 +122,15 @@ def test_raw_images_tell_their_own_size(tmp_path, small_scan, dtype):
     for image in small_scan.glob("*.tif"):
         tifffile.imread(image).astype(dtype).tofile(tmp_path / f"{image.stem}.raw")
     assert count_scan(tmp_path, ScanSettings()) == (24, (64, 72))
+
+
+def test_measured_faces_get_a_volume_with_room_for_a_cap(small_scan, tmp_path):
+    told = {"kind": "clara", "tilt_deg": 45, "faces": "measured", **RIG}
+    with pytest.raises(UntoldError, match="nominal wall"):
+        set_up(small_scan, Known(**told))
+    found = set_up(small_scan, Known(**told, thickness_mm=3))
+    loaded = load_recipe(write_first_recipe(found, tmp_path / "weld.toml")[0])
+    assert loaded.recipe.part.faces == "measured"
+    assert loaded.grid.size_mm[2] > 6
+    with pytest.raises(InputError, match="--faces: rough is unknown"):
+        set_up(small_scan, Known(**told | {"faces": "rough"}))

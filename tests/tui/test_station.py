@@ -30,6 +30,7 @@ async def test_an_unknown_folder_is_set_up_run_and_signed(tmp_path, small_scan):
         await press_at("How was unknown scanned?", "down", "enter")
         await press_at("From the source to the part", *typed("120", "480", "0,8", "45"))
         await press_at("The plate's thickness", *typed("3"))
+        await press_at("What are its faces like", "enter")
         await until(pilot, lambda: type(pilot.app.screen).__name__ == "PreviewScreen")
         await pilot.press("escape")
         await press_at("Recipe (r)", "enter")

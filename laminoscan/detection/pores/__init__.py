@@ -145,6 +145,7 @@ class PoreThresholds:
     porosity_clutter_sigmas: float = 2.5  # covers 95 %: the wall's fitted surface takes up some of a faint, wide area
     halo_diameters: float = 3  # around an inclusion, where its streaks lie; measured
     min_listed_share: float = 0.3  # of a porous area; measured: the rest may then be the listed pores' skirts
+    min_crowd_pores: int = 6  # listed in one porous area; chosen
     min_grain_skew: float = 0.35  # of the finest detail; three times what sound weaves and mats reached
     min_grain_voxels: float = 1  # of a pore; smaller ones are many to a voxel, and so give no skew
     grain_reach_voxels: float = 5  # chosen: the sigma over which the grain is averaged

@@ -76,11 +76,7 @@ def porosity_of(
         (_, y, x), (rows, columns) = np.rint(grid.index(tile.first_mm)).astype(int), tile.lacking.shape
         material_mm[y : y + rows, x : x + columns] = tile.material_mm
         pores_mm[y : y + rows, x : x + columns] = tile.lacking / contrast_per_mm
-    pores, halo_mm = [each for each in indications if each.kind == "pore"], 0.0
-    beside_others = _beside([each for each in indications if each.kind != "pore"], grid)
-    if pores:
-        halo_mm = _agree_with(pores, pores_mm, grid, beside_others)
-    halo_mm += max(float(pores_mm.sum(where=beside_others)), 0)
+    sizing_mm, halo_mm = _agree_with(indications, pores_mm, grid)
     total_mm = max(float(pores_mm.sum()), 1e-30)
     grainy = sum(tile.grainy for tile in tiles) / contrast_per_mm / total_mm
     share = float(
@@ -89,9 +85,8 @@ def porosity_of(
         )
     )
     clutter_mm = THRESHOLDS.porosity_clutter_sigmas * max(tile.clutter_mm for tile in tiles) / contrast_per_mm
-    doubts_mm3 = [math.pi / 2 * each.diameter_mm**2 * each.diameter_uncertainty_mm for each in pores]
-    sizing = math.hypot(*doubts_mm3) / math.prod(grid.voxel_mm[:2]) / total_mm
-    return PoreColumns(material_mm, pores_mm, math.hypot(share, min(sizing, 1)), clutter_mm, min(halo_mm / total_mm, 1))
+    share = math.hypot(share, min(sizing_mm / total_mm, 1))
+    return PoreColumns(material_mm, pores_mm, share, clutter_mm, min(halo_mm / total_mm, 1))
 
 
 def _beside(others: Sequence[Indication], grid: Grid) -> Mask:
@@ -114,13 +109,16 @@ def _footprints(indications: Sequence[Indication], are_pores: bool, grid: Grid) 
     return ndimage.maximum_filter(columns, 2 * _SKIRT + 1) if columns.any() else columns
 
 
-def _agree_with(pores: Sequence[Indication], pores_mm: Float32s, grid: Grid, left_out: Mask) -> float:
+def _agree_with(indications: Sequence[Indication], pores_mm: Float32s, grid: Grid) -> tuple[float, float]:
     """A porous area holds no less than its listed pores, and no more than a lone one as the projections size it.
 
-    Returns the sum, but for the columns `left_out`, of what may be only the skirts of the listed pores.
+    Returns how far the sum may be off by the listed pores' sizes, and how much of it may be mere halos. A crowd's
+    columns speak for themselves, and add to neither.
     """
+    pores = [each for each in indications if each.kind == "pore"]
     areas, count = ndimage.label(pores_mm)
-    places = np.rint(grid.index([each.centre_mm for each in pores])).clip(0, np.subtract(grid.shape, 1)).astype(int)
+    centres = grid.index(np.reshape([each.centre_mm for each in pores], (-1, 3)))
+    places = np.rint(centres).clip(0, np.subtract(grid.shape, 1)).astype(int)
     own, column_mm2 = areas[places[:, 1], places[:, 2]], grid.voxel_mm[0] * grid.voxel_mm[1]
     heights_mm = np.array([math.pi / 6 * each.diameter_mm**3 / column_mm2 for each in pores])
     listed, held = np.bincount(own, heights_mm, count + 1), np.bincount(areas.ravel(), pores_mm.ravel(), count + 1)
@@ -129,8 +127,13 @@ def _agree_with(pores: Sequence[Indication], pores_mm: Float32s, grid: Grid, lef
     pores_mm *= np.divide(wanted, held, out=np.zeros_like(held), where=held > 0)[areas]
     alone = held[own] <= 0
     np.add.at(pores_mm, (places[alone, 1], places[alone, 2]), heights_mm[alone])
-    skirts = (1 - listed / np.maximum(wanted, 1e-30)) * (listed > THRESHOLDS.min_listed_share * wanted)
-    return float(np.sum(pores_mm * skirts[areas], where=(areas > 0) & ~left_out))
+
+    is_crowd = (np.bincount(own, minlength=count + 1) >= THRESHOLDS.min_crowd_pores) & (held > 0)
+    errors_mm = 3 * heights_mm * [each.diameter_uncertainty_mm / max(each.diameter_mm, 1e-9) for each in pores]
+    skirts = (1 - listed / np.maximum(wanted, 1e-30)) * (listed > THRESHOLDS.min_listed_share * wanted) * (held > 0)
+    beside = _beside([each for each in indications if each.kind != "pore"], grid)
+    halo_mm = np.sum(pores_mm * np.where(beside, 1, skirts.astype(np.float32)[areas]), where=~is_crowd[areas])
+    return float(np.linalg.norm(errors_mm[~is_crowd[own]])), max(float(halo_mm), 0)
 
 
 def _lacking_voxels(columns: Float32s, where: Mask, pores: Mask, others: Mask) -> tuple[Float32s, float]:

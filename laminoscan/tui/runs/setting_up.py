@@ -21,6 +21,7 @@ _MOTIONS = {
     "parallel-translation": "it slides through the beam",
     "counter-translation": "source and detector slide opposite ways",
 }
+_FACES = {"flat": "a plate, a panel or a board", "measured": "a weld, a casting or a pipe"}
 
 
 async def guide(place: Place, scan: Path) -> Path | None:
@@ -74,5 +75,12 @@ async def _ask(place: Place, scan: Path, known: "Known", error: "UntoldError") -
         except ValueError:
             fields, text = answer, "Give a number for each."
         else:
-            return replace(known, **figures)
+            known = replace(known, **figures)
+            return await _with_faces(place, known) if "thickness_mm" in figures else known
     return None
+
+
+async def _with_faces(place: Place, known: "Known") -> "Known | None":
+    offers = Offers("What are its faces like?", [": ".join(each) for each in _FACES.items()], "")
+    index = await place.app.push_screen_wait(offers)
+    return None if index is None else replace(known, faces=list(_FACES)[index])
