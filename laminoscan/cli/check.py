@@ -104,7 +104,10 @@ def _check_one(loaded: LoadedRecipe, scan: Path | None, as_json: bool, memory_by
         show_json({"geometry": trajectory_table(loaded.trajectory)} | needs)
         return
     show_facts(*plan_facts(loaded, plan, time))
-    show(*([""] if lines else []), *lines, readiness(plan, with_scan=scan is not None))
+    ready = readiness(plan, with_scan=scan is not None)
+    if covering and covering.listed and not covering.listed.covered_percent:
+        ready = "The recipe is valid, but its volume holds nothing to inspect. Move it, as the plan above does."
+    show(*([""] if lines else []), *lines, ready)
 
 
 def _as_json(covering: Covering | None) -> dict[str, object] | None:

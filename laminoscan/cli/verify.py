@@ -48,11 +48,14 @@ def verify(
     if scan and not scan.exists():
         raise InputError(f"{scan}: no such scan folder or file. Check the path.")
     from laminoscan.pipeline.verify import results_at, verify_result
+    from laminoscan.production.summary.page import is_summary
     from laminoscan.recipe.contents import find_recipe
 
     recipe = find_recipe(recipe) if recipe else None
     folders, statuses = list[Path](), list[Status]()
-    for path in expanded(results):
+    paths = list(expanded(results))
+    # A batch leaves its summary beside the results, where results/* finds it too.
+    for path in [each for each in paths if not (each.is_file() and is_summary(each))] or paths:
         try:
             folders += results_at(path)
         except InputError as error:

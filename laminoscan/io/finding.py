@@ -134,7 +134,7 @@ def _search(top: Contents, expected: Expected, header: Header) -> tuple[Contents
             rivals = ", ".join(f"{each[1][0].relative_to(top.folder).as_posix()} ({each[2]})" for each in large[:4])
             raise InputError(
                 f"{top.folder}: holds several series that could be the projections: {rivals}. "
-                "Give one scan's folder or file, or choose with view_files under [scan]."
+                "Give one scan's folder or file, or FOLDER/* for a batch; or choose with view_files under [scan]."
             )
         if large:
             return large[0][:2]

@@ -1,6 +1,7 @@
 """The summary as one HTML page that needs no other file, script or network; and its three files under one free name."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -64,6 +65,11 @@ def write_summary(outcomes: Sequence[Outcome], folder: Path) -> list[Path]:
         if not any(map(os.path.lexists, files)) and _write_all(files):
             return list(files)
         stem = f"summary-{next(numbers)}"
+
+
+def is_summary(path: Path) -> bool:
+    """Whether `write_summary` gives such a name."""
+    return bool(re.fullmatch(r"summary(-\d+)?\.(csv|xml|html)", path.name))
 
 
 def summary_page(outcomes: Sequence[Outcome], folder: Path) -> str:
