@@ -17,8 +17,8 @@ from laminoscan.geometry.edges import Edges
 from laminoscan.geometry.part import PartSettings, Shape
 from laminoscan.geometry.slab import Slab
 from laminoscan.preprocessing.corrected import Corrected
-from laminoscan.preprocessing.drift import Estimate
-from laminoscan.preprocessing.gaps import Gaps
+from laminoscan.preprocessing.drift import DriftEstimate
+from laminoscan.preprocessing.gaps import UnmeasuredShare
 
 if TYPE_CHECKING:
     from laminoscan.registration.faces import MeasuredFaces
@@ -35,7 +35,7 @@ class PreparedScan:
     models: Mapping[Path, "RegisteredModel"] = field(default_factory=dict)  # the part's, and any that are priors
     flat_count: int = 0
     checked: tuple[Flag, ...] = ()  # what the checks before the long work have raised
-    gaps: Gaps = Gaps()  # noqa: RUF009
+    gaps: UnmeasuredShare = UnmeasuredShare()  # noqa: RUF009
     motion: Motion | None = None  # if any was corrected
     # A tile sees too little to measure these itself, and has them from a survey of the whole.
     attenuation_per_mm: float | None = None
@@ -136,7 +136,7 @@ class PreparedScan:
         return self.projections.suspects if isinstance(self.projections, Corrected) else ()
 
     @property
-    def plate_slope(self) -> Estimate | None:
+    def plate_slope(self) -> DriftEstimate | None:
         """An even plate's rise in line integral per mm, within each projection. The flats' level does not enter it."""
         return self.projections.plate_slope if isinstance(self.projections, Corrected) else None
 

@@ -13,7 +13,7 @@ from laminoscan.geometry import Volume
 from laminoscan.geometry.part import PartSettings
 from laminoscan.pipeline.run import judge_volume
 from laminoscan.prepared_scan import PreparedScan
-from laminoscan.preprocessing.gaps import Gaps
+from laminoscan.preprocessing.gaps import UnmeasuredShare
 from laminoscan.projector.backends import make_projector
 from laminoscan.projector.rays import MeasuredRays, weigh_rays
 from laminoscan.recipe import Recipe
@@ -49,7 +49,7 @@ def judge(
     detection=DetectionSettings(),
     rules=(),
     flags=(),
-    gaps=Gaps(),
+    gaps=UnmeasuredShare(),
     on_progress=ignore_progress,
 ):
     """The findings of a run on a `Volume`, which is left as it is, or on a `Reconstructed`.

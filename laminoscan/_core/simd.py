@@ -23,7 +23,7 @@ Lanes = Any  # what kernels annotate a vector with
 Pointer = Any  # to float32
 
 _FLOAT, _INT = ir.FloatType(), ir.IntType(32)
-_FLOATS, _INTS, _MASK = (ir.VectorType(kind, LANES) for kind in (_FLOAT, _INT, ir.IntType(1)))
+_FLOATS, _INTS = (ir.VectorType(kind, LANES) for kind in (_FLOAT, _INT))
 _ALIGNMENT = ir.Constant(_INT, 4)
 
 

@@ -27,6 +27,12 @@ def robust_sigma(deviations: ArrayLike) -> float:
     return SIGMA_PER_MAD * float(np.median(magnitudes)) if magnitudes.size else 0.0
 
 
+def weighted_median(values: ArrayLike, weights: ArrayLike) -> float:
+    order = np.argsort(values)
+    running = np.cumsum(np.take(weights, order))
+    return float(np.take(values, order[np.searchsorted(running, running[-1] / 2)]))
+
+
 def normal_equations(
     jacobian: Floats | Float32s, residuals: Floats | Float32s, weights: Floats | Float32s | None = None
 ) -> tuple[Floats, Floats]:

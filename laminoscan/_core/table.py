@@ -43,6 +43,11 @@ def plain(cell: str) -> str:
     return " ".join(unicodedata.normalize("NFC", _trimmed(cell)).split()).casefold()
 
 
+def bare(cell: str) -> str:
+    """For comparing, whatever the marks too."""
+    return re.sub(r"[\W_]", "", plain(cell))
+
+
 def split_table(text: str, likeness: Callable[[list[str]], int]) -> TextTable:
     """The header is the first row with the highest `likeness` of its `plain` cells, and it settles the delimiter."""
     splits = {delimiter: _rows(text, delimiter) for delimiter in _DELIMITERS}

@@ -5,7 +5,8 @@ Every flag bars acceptance. One that is in no set below tells of a fault that ca
 
 from collections.abc import Iterable
 
-from laminoscan.findings import Flag, FlagCode, Indication
+from laminoscan.findings import Flag, Indication
+from laminoscan.findings.codes import FlagCode
 
 # The scan is sound, and a person must look at what it shows of the part.
 _OF_THE_PART: frozenset[FlagCode] = frozenset(

@@ -3,7 +3,7 @@
 import json
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -167,20 +167,11 @@ def study(
         warn(f"--defects {defects} makes a trial only. A bound needs at least {FEWEST_SITES}.")
     planting, of_flaw = Planting(flaw.value, part, opening), "" if flaw is Flaw.PORE else f"-{flaw}"
     out = out or Path(f"{loaded.path.stem}{of_flaw}-{'study' if sweep is None else 'sweep'}")
+    asked: dict[str, Any] = {"defects": defects, "photons": photons, "attenuation_per_mm": attenuation}
+    asked |= {"planting": planting, "seed": seed}
     if sweep is None:
         with cluster(workers, scheduler, out) as pool, showing_progress() as on_progress:
-            result = run_study(
-                loaded,
-                out,
-                defects=defects,
-                scan=scan,
-                photons=photons,
-                attenuation_per_mm=attenuation,
-                planting=planting,
-                seed=seed,
-                on_progress=on_progress,
-                workers=pool,
-            )
+            result = run_study(loaded, out, scan=scan, on_progress=on_progress, workers=pool, **asked)
         if not can_store(loaded):
             remark(
                 "Note: a shipped recipe keeps no study. For reports that quote one, study a copy from `laminoscan new`."
@@ -196,18 +187,7 @@ def study(
         raise InputError(f"{scan}: a real scan keeps its views, tilt and exposure. Leave out --scan or --sweep.")
     plan = Sweep.parse(sweep)
     with cluster(workers, scheduler, out) as pool, showing_progress() as on_progress:
-        studies = run_sweep(
-            loaded,
-            out,
-            plan,
-            defects=defects,
-            photons=photons,
-            attenuation_per_mm=attenuation,
-            planting=planting,
-            seed=seed,
-            on_progress=on_progress,
-            workers=pool,
-        )
+        studies = run_sweep(loaded, out, plan, on_progress=on_progress, workers=pool, **asked)
     best = fastest(studies)
     if as_json:
         listed = [{"value": value, **each.model_dump(mode="json")} for value, each in studies.items()]

@@ -13,7 +13,7 @@ import numpy as np
 from natsort import natsorted
 from scipy.cluster.hierarchy import DisjointSet
 
-from laminoscan.detection.pores import THRESHOLDS as PORES
+from laminoscan.detection.pores.cracks import length_uncertainty_mm
 from laminoscan.detection.pores.voxels import feret_diameter
 from laminoscan.detection.protocol import (
     NOTHING_SEEN,
@@ -357,7 +357,7 @@ def _merged(pieces: Sequence[_Piece], fields: Fields) -> Indication:
             [p.indication.size_mm - _span_mm(p.columns) for p in pieces if p.indication.is_sized_by_length]
         )
         enclosing_mm = length_mm = max(_span_mm(columns) + float(beyond_mm), main.size_mm)
-        doubt_mm = PORES.crack_length_share * length_mm + PORES.crack_length_voxels * voxel_mm
+        doubt_mm = length_uncertainty_mm(length_mm, main.contrast_to_noise, voxel_mm)
         goes_on = (fields.deepest_mm(columns) < RIM_VOXELS * voxel_mm).any()
         spread = np.mean((columns - columns.mean()) ** 2)
         heights_mm = [each.height_mm for each in parts if each.height_mm is not None]

@@ -16,7 +16,7 @@ _STEEPEST = 0.15  # of the wall, from one pixel to the next
 
 
 @dataclass(frozen=True)
-class Crossings:
+class SlabCrossings:
     """Of rays through a slab. Points are x + iy."""
 
     enters: Points
@@ -24,7 +24,7 @@ class Crossings:
     chords_mm: Floats
 
     @classmethod
-    def of(cls, slab: Slab, view: View, rows: np.ndarray, columns: np.ndarray) -> "Crossings":
+    def of(cls, slab: Slab, view: View, rows: np.ndarray, columns: np.ndarray) -> "SlabCrossings":
         x, y, z = (u * columns + v * rows + first for u, v, first in view.to_ray)
         normal, source = slab.normal, complex(*view.source[:2])
         rise = normal[0] * x + normal[1] * y + normal[2] * z
@@ -54,7 +54,7 @@ class Edges:
         moves = np.array([side * ((corners * np.conj(side)).real.max() - mm) for side, mm in edges])
         return complex(*(np.mean(own) if (own := along[along != 0]).size else 0 for along in (moves.real, moves.imag)))
 
-    def shares(self, rays: Crossings, pixel_mm: float) -> Floats:
+    def shares(self, rays: SlabCrossings, pixel_mm: float) -> Floats:
         """Of each ray's chord, that lies within all edges. A ray along an edge is a pixel wide."""
         first, last = np.zeros(rays.chords_mm.shape), np.ones(rays.chords_mm.shape)
         for normal, mm in zip(self.normals, self.distances_mm, strict=True):
@@ -74,7 +74,7 @@ class Edges:
 
         rim = math.ceil(3 * self.blur_px) + 2
         down, across = np.ogrid[rows.start - rim : rows.stop + rim, columns.start - rim : columns.stop + rim]
-        rays = Crossings.of(self.slab, view, down, across)
+        rays = SlabCrossings.of(self.slab, view, down, across)
         pixel_mm = float(np.linalg.norm(view.u)) / abs(view.magnification((0, 0, self.slab.middle_mm)))
         shares = self.shares(rays, pixel_mm)
         lacking = ndimage.gaussian_filter(rays.chords_mm * (self.per_mm - self.readings(shares)), self.blur_px)

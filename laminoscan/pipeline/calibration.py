@@ -18,7 +18,7 @@ from laminoscan.pipeline.prepare import open_corrected, prepare_scan
 from laminoscan.prepared_scan import PreparedScan
 from laminoscan.projector.backends import Backend
 from laminoscan.recipe import LoadedRecipe
-from laminoscan.reconstruction.overview import Survey
+from laminoscan.reconstruction.overview import CoarseScan
 from laminoscan.reconstruction.reconstruct import measure_rays, reconstruct
 from laminoscan.reconstruction.settings import ReconstructionSettings
 from laminoscan.registration.scanner import Calibration, calibrate
@@ -58,7 +58,7 @@ def _overview(scan: PreparedScan, grid: Grid, on_progress: OnProgress) -> Volume
     """As a run has it, for a part of no known shape that goes on beyond the volume."""
     if scan.shape:
         return None
-    overview, _, matters = Survey(scan, grid).reconstruct(on_progress)
+    overview, _, matters = CoarseScan(scan, grid).reconstruct(on_progress)
     return overview if matters else None
 
 

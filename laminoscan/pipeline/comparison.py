@@ -43,7 +43,7 @@ class MethodTrial:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class MethodComparison:
     scan_name: str
     grid: Grid
     through_mm: tuple[float, float]  # the y and z of the slices
@@ -77,7 +77,7 @@ def settings_of(words: str, loaded: LoadedRecipe) -> ReconstructionSettings:
 
 def compare(
     loaded: LoadedRecipe, scan_path: Path, ways: Sequence[str] = USUAL, on_progress: OnProgress = ignore_progress
-) -> Comparison:
+) -> MethodComparison:
     """The first way chooses the slices, and the material in which SNR is measured."""
     loaded = loaded.for_scan(scan_path)
     grid, chosen = loaded.grid, [settings_of(words, loaded) for words in ways]
@@ -103,7 +103,7 @@ def compare(
         trials.append(MethodTrial(words, seconds, snr, residual, done.true_attenuation, slices))
     on_progress(Progress("Comparing", len(ways), len(ways)))
     _, y_mm, z_mm = grid.position_mm((z, y, 0)).tolist()
-    return Comparison(projections.name, grid, (y_mm, z_mm), tuple(trials))
+    return MethodComparison(projections.name, grid, (y_mm, z_mm), tuple(trials))
 
 
 def _blocks(values: Float32s) -> tuple[Float32s, Float32s]:

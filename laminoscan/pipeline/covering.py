@@ -19,7 +19,7 @@ _JOINTS_OVERLAP_LANDS = 4  # so that neighbours, and a bridge between them, lie 
 
 
 @dataclass(frozen=True)
-class Layout:
+class PositionLayout:
     positions: tuple[Position, ...]
     fields: tuple[Area, ...]
     covered_percent: float  # of the area or the joints that are to be inspected
@@ -30,8 +30,8 @@ class Covering:
     outline: Area
     wanted: tuple[Area, ...]  # the components, or else the whole outline
     of_joints: bool
-    listed: Layout | None  # the recipe's own, if they are known
-    fewest: Layout | None  # unless the recipe's own cover all with no more
+    listed: PositionLayout | None  # the recipe's own, if they are known
+    fewest: PositionLayout | None  # unless the recipe's own cover all with no more
 
 
 def plan_covering(loaded: LoadedRecipe, part: Path | None = None) -> Covering | None:
@@ -56,13 +56,15 @@ def plan_covering(loaded: LoadedRecipe, part: Path | None = None) -> Covering | 
     lands = _wanted_lands(loaded, design)
     wanted = tuple(Area.around(np.concatenate([a.corners for a in areas])) for areas in lands.values()) or (outline,)
 
-    def layout(positions: tuple[Position, ...]) -> Layout:
+    def layout(positions: tuple[Position, ...]) -> PositionLayout:
         fields = fields_of(positions)
         if not lands:
-            return Layout(positions, fields, extent.of_area(outline, fields, recipe.zone, 0, 0).inspected_percent)
+            return PositionLayout(
+                positions, fields, extent.of_area(outline, fields, recipe.zone, 0, 0).inspected_percent
+            )
         corners = np.array([area.corners for areas in lands.values() for area in areas])
         held = np.any([field.inset_mm(corners).min(1) > 0 for field in fields], axis=0)
-        return Layout(positions, fields, 100 * float(held.mean()))
+        return PositionLayout(positions, fields, 100 * float(held.mean()))
 
     listed, stage = layout(own) if own else None, recipe.stage or Stage()
     if not is_sized:

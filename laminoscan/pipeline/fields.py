@@ -79,7 +79,7 @@ class _Found(Finding):
     placement: tuple[complex, complex] | None
 
 
-class FieldRecord(Finding):
+class PositionRecord(Finding):
     found: tuple[_Found, ...]  # by each of the recipe's detectors
     flags: tuple[Flag, ...]  # of the steps before
     scan: ScanRecord
@@ -91,7 +91,7 @@ class FieldRecord(Finding):
 
 @dataclass(frozen=True)
 class KeptField:
-    record: FieldRecord
+    record: PositionRecord
     results: tuple[DetectionResult, ...]
     faces: Faces | None
 
@@ -128,7 +128,7 @@ def work_on(task: PartTask, position: Position, on_progress: OnProgress = stop_i
         np.savez(folder.temporary / _ARRAYS, **arrays)
         notes = *loaded.notes, *scan.notes, *account.notes, *(note for each in results for note in each.notes)
         outline = loaded.recipe.outline
-        record = FieldRecord(
+        record = PositionRecord(
             found=tuple(_Found(**{key: getattr(each, key) for key in _Found.model_fields}) for each in results),
             flags=tuple(Flag(**storable(each.model_dump())) for each in flags),
             scan=storable(scan_record(position.scan, task.part, (*projections.files, *files.of_geometry), notes)),
@@ -151,7 +151,7 @@ def read_field(folder: Path) -> KeptField:
     from zipfile import BadZipFile
 
     try:
-        record = FieldRecord.model_validate_json((folder / _RECORD).read_bytes())
+        record = PositionRecord.model_validate_json((folder / _RECORD).read_bytes())
         (folder / VOLUME).stat()
         with np.load(folder / _ARRAYS, allow_pickle=False) as file:
             arrays = {key: file[key] for key in file.files}

@@ -23,7 +23,7 @@ _MARK, _OUTSIDE = (255, 160, 40), (22, 32, 48)
 
 
 @dataclass(frozen=True, eq=False)
-class Shadows:
+class IndicationShadow:
     scan: Scan
     geometry: Geometry
     centre_mm: Floats
@@ -50,7 +50,7 @@ class Shadows:
         return np.asarray(image)
 
 
-def shadows_of(folder: Path, report: Report, indication: Indication, scan_path: Path | None = None) -> Shadows:
+def shadows_of(folder: Path, report: Report, indication: Indication, scan_path: Path | None = None) -> IndicationShadow:
     """`scan_path` says where the scan has moved to."""
     if not exists(scan_path := find_scan(report, scan_path)):
         raise InputError(f"{scan_path}: the scan is no longer there. Say where it is, with laminoscan shadow --scan.")
@@ -67,4 +67,4 @@ def shadows_of(folder: Path, report: Report, indication: Indication, scan_path: 
     scan = loaded.open_scan(scan_path)
     moved_px = report.motion.shifts_px if report.motion else ()
     shifts_px = np.array(moved_px)[:, ::-1] if len(moved_px) == len(scan) else np.zeros((len(scan), 2))
-    return Shadows(scan, scan.select(loaded.geometry), centre_mm, indication.size_mm, shifts_px)
+    return IndicationShadow(scan, scan.select(loaded.geometry), centre_mm, indication.size_mm, shifts_px)

@@ -162,7 +162,7 @@ def _in_pads(recipe: Recipe, grid: Grid) -> _Found:
         return
     from scipy.spatial import KDTree
 
-    from laminoscan.detection.joints.layout import read_pads
+    from laminoscan.io.design.pad_list import read_pads
 
     pads = read_pads(path)
     yield from (f"{path.name}: {warning}" for warning in pads.warnings)

@@ -22,7 +22,7 @@ _EFFORT = Effort(most_views=90, most_voxels=2e6, stage="Reading projections")
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
+class AlignmentSweep:
     parameter: Parameter
     trajectories: tuple[Trajectory, ...]
     layers: np.ndarray  # (step, slice, up, across)
@@ -59,7 +59,7 @@ def sweep(
     middle: float | None = None,
     step: float | None = None,
     on_progress: OnProgress = ignore_progress,
-) -> Sweep:
+) -> AlignmentSweep:
     """By default around the geometry's own value. `what` is a key of `SWEPT`."""
     loaded, parameter = loaded.for_scan(scan_path), SWEPT[what]
     given, grid, part = loaded.trajectory, loaded.grid, loaded.recipe.part
@@ -77,4 +77,4 @@ def sweep(
     for done, each in enumerate(trajectories):
         on_progress(Progress("Sweeping", done, STEPS))
         layers.append(np.moveaxis(quick_volume(sample, each, grid, part).values, 2 - normal, 0))
-    return Sweep(parameter, trajectories, np.array(layers))
+    return AlignmentSweep(parameter, trajectories, np.array(layers))

@@ -27,7 +27,7 @@ from laminoscan.preprocessing.corrected import Corrected
 from laminoscan.projector.backends import Backend
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.reconstruction.account import Account, Reconstruction
-from laminoscan.reconstruction.overview import Survey, needs_survey
+from laminoscan.reconstruction.overview import CoarseScan, needs_survey
 from laminoscan.reconstruction.pace import Pace
 from laminoscan.reconstruction.reconstruct import reconstruct
 from laminoscan.reconstruction.settings import ReconstructionSettings
@@ -257,7 +257,7 @@ def settle(
 ) -> tuple[PreparedScan, TileSchedule, Account]:
     """Measure the part in a coarse overview; let the tile with the most detail set the schedule."""
     grid, roi_correction = schedule.grid, bool(schedule.settings.resolved(scan.part).roi_correction)
-    overview, attenuation, matters = Survey(scan, grid, roi_correction).reconstruct(on_progress)
+    overview, attenuation, matters = CoarseScan(scan, grid, roi_correction).reconstruct(on_progress)
     # Without a shape to share its rays out by, a tile needs the overview for the rest of the volume, too.
     needed = not (roi_correction and scan.shape) or (matters and needs_survey(scan))
     scan = replace(scan, attenuation_per_mm=attenuation, overview=overview if needed else None)

@@ -29,7 +29,7 @@ _SURE_SHARE = 0.1  # of the slope, whose error becomes that of every pore's volu
 _LEAST_BEND = 0.01  # of the longest ray's value
 
 
-class Estimate(NamedTuple):
+class DriftEstimate(NamedTuple):
     value: float
     error: float  # one standard deviation
 
@@ -40,7 +40,7 @@ class Steady:
     source: str
     hardening: float = 0.0  # as measured
     offset: float = 0.0  # of all projections alike, since the flats' beam was not theirs
-    slope: Estimate | None = None  # a plate's rise in line integral per mm, which no such offset changes
+    slope: DriftEstimate | None = None  # a plate's rise in line integral per mm, which no such offset changes
 
     @property
     def is_inverted(self) -> bool:
@@ -136,7 +136,7 @@ def steady_plate(
     return Steady(lambda index: _hardened(per_mm * lengths_of(index), bend), "the plate", measured, offset, slope)
 
 
-def _slope(terms: list[Floats], levels: Floats, sound: NDArray[np.bool_]) -> Estimate:
+def _slope(terms: list[Floats], levels: Floats, sound: NDArray[np.bool_]) -> DriftEstimate:
     """The levels' rise with the first term, within the projections, beside the other terms."""
     estimates = _leave_one_out(terms, levels, sound)
     columns = np.column_stack([_centred(term, sound)[sound] for term in terms])
@@ -144,7 +144,7 @@ def _slope(terms: list[Floats], levels: Floats, sound: NDArray[np.bool_]) -> Est
     own = columns[:, 0] - columns[:, 1:] @ np.linalg.lstsq(columns[:, 1:], columns[:, 0])[0]
     # A still feature misleads every projection alike, so more projections do not lessen that part of the error.
     still = left.std() / max(float(own @ own) / len(levels), 1e-12) ** 0.5
-    return Estimate(float(estimates[:, 0].mean()), float(max(_error(estimates[:, 0]), still)))
+    return DriftEstimate(float(estimates[:, 0].mean()), float(max(_error(estimates[:, 0]), still)))
 
 
 def _hardened(integrals: Floats, bend: float) -> Floats:

@@ -20,7 +20,7 @@ from laminoscan.io.images import ImageReader
 from laminoscan.io.listing import Listing, some_names
 from laminoscan.io.selection import selected
 from laminoscan.io.stack import Pixels
-from laminoscan.preprocessing.open_beam import Level, Survey, held_level, measured_level
+from laminoscan.preprocessing.open_beam import BeamLevel, SampledLevels, held_level, measured_level
 
 Image = TypeVar("Image", bound=np.ndarray)
 
@@ -129,7 +129,7 @@ def measure_flat_field(
             notes.append(f"The {whose} is not used, since the scan has flats.")
     else:
         if given_level is not None and reader.settings.values in ("transmission", "attenuation"):
-            found = Level(given_level, True, "air", ())
+            found = BeamLevel(given_level, True, "air", ())
         else:
             unbinned = reader.settings.model_copy(update={"bin": 1})
             views = None if geometry is None else selected(geometry, unbinned, kept)
@@ -298,7 +298,7 @@ def _dark_level(dark: Float32s) -> float:
     return float(np.median(np.nan_to_num(block_levels(dark))))
 
 
-def _survey(projections: Sequence[Path], reader: ImageReader, dark: Float32s, views: Geometry | None) -> Survey:
+def _survey(projections: Sequence[Path], reader: ImageReader, dark: Float32s, views: Geometry | None) -> SampledLevels:
     sample, signals, stored, ceiling = evenly_spaced(len(projections), _AIR_PROJECTIONS), [], [], np.inf
     for index in sample:
         pixels = reader.read(projections[index])
@@ -324,4 +324,4 @@ def _survey(projections: Sequence[Path], reader: ImageReader, dark: Float32s, vi
 
     brightest = float(np.quantile([_top(each) for each in levels], 0.75))
     found = levels[air].astype(np.float64) if air.any() else None
-    return Survey(dark_level, brightest, ceiling, found, None if views is None else secants)
+    return SampledLevels(dark_level, brightest, ceiling, found, None if views is None else secants)

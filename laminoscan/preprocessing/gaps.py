@@ -22,12 +22,12 @@ _Kinds = NDArray[np.uint8]
 
 
 @dataclass(frozen=True)
-class Gaps:
+class UnmeasuredShare:
     share: float = 0.0  # of the part in the volume, which gaps hide in most of its views
     flags: tuple[Flag, ...] = ()
 
 
-def find_gaps(projections: Projections, geometry: Geometry, grid: Grid, shape: Shape | None) -> Gaps:
+def find_gaps(projections: Projections, geometry: Geometry, grid: Grid, shape: Shape | None) -> UnmeasuredShare:
     """A gap that covers a corner of the detector, as a collimator's does, only adds to what was not inspected.
 
     Any other is a hole, and bars acceptance, if it hides one place in most of its views.
@@ -35,7 +35,7 @@ def find_gaps(projections: Projections, geometry: Geometry, grid: Grid, shape: S
     sample = evenly_spaced(len(geometry), _SAMPLED_VIEWS)
     found = in_threads(lambda index: _gaps(np.isfinite(projections[index])), sample)
     if all(gaps is None for gaps in found):
-        return Gaps()
+        return UnmeasuredShare()
     views = [(geometry[index], gaps) for index, gaps in zip(sample, found, strict=True)]
     coarse = grid.coarsened(_POINTS_A_SIDE)
     in_part = np.broadcast_to(shape.occupancy(coarse) > 0 if shape else True, coarse.shape)
@@ -47,9 +47,9 @@ def find_gaps(projections: Projections, geometry: Geometry, grid: Grid, shape: S
     cells = np.clip(coarse.index(along_mm).round().astype(int), 0, np.subtract(coarse.shape, 1))
     points_mm = np.vstack([even_mm, along_mm[in_part[tuple(cells.T)]]])
     if not (hidden_mm := points_mm[_hidden(points_mm, views, _HOLE)]).size:
-        return Gaps(share)
+        return UnmeasuredShare(share)
     x, y, z = hidden_mm[np.linalg.norm(hidden_mm - hidden_mm.mean(axis=0), axis=1).argmin()]
-    return Gaps(share, (flag("unmeasured-pixels", x_mm=x, y_mm=y, z_mm=z),))
+    return UnmeasuredShare(share, (flag("unmeasured-pixels", x_mm=x, y_mm=y, z_mm=z),))
 
 
 def _gaps(measured: NDArray[np.bool_]) -> _Kinds | None:

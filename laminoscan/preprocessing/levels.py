@@ -14,7 +14,7 @@ from laminoscan._core.arrays import Floats
 from laminoscan._core.statistics import robust_sigma
 from laminoscan.geometry import Geometry, Grid
 from laminoscan.geometry.slab import Slab
-from laminoscan.preprocessing.drift import MOST_DRIFT, Estimate
+from laminoscan.preprocessing.drift import MOST_DRIFT, DriftEstimate
 from laminoscan.preprocessing.flat_field import block_levels
 
 _CLEAR_SIGMAS = 6.0
@@ -98,7 +98,7 @@ def shows_foreign_body(levels: Floats, rays: BlockRays) -> bool:
     return int((beside.sum(axis=1) >= 2).sum()) >= 2
 
 
-def following_share(levels: Floats, rays: BlockRays, least_change: float = 0.0) -> Estimate | None:
+def following_share(levels: Floats, rays: BlockRays, least_change: float = 0.0) -> DriftEstimate | None:
     """How much of the change that the rays' lengths ask of a plate's levels, from view to view, they make.
 
     1 for an even plate, a little less in a hardened beam, 0 if the stage stood still, and negative in inverted images.
@@ -114,10 +114,10 @@ def following_share(levels: Floats, rays: BlockRays, least_change: float = 0.0) 
         return None
     share = float(np.sum(asked * made)) / energy
     # Each projection counts as one sample, since the tube's flicker is the same in all its blocks.
-    return Estimate(share, float(np.linalg.norm((asked * (made - share * asked)).sum(axis=1))) / energy)
+    return DriftEstimate(share, float(np.linalg.norm((asked * (made - share * asked)).sum(axis=1))) / energy)
 
 
-def stood_still(following: Estimate | None) -> bool:
+def stood_still(following: DriftEstimate | None) -> bool:
     return following is not None and abs(following.value) + _CLEAR_SIGMAS * following.error < _STILL_SHARE
 
 
@@ -130,7 +130,7 @@ def stall(levels: Floats, rays: BlockRays) -> range | None:
     return range(still[0][0], still[-1][-1] + 1) if still else None
 
 
-def is_inverted(following: Estimate | None) -> bool:
+def is_inverted(following: DriftEstimate | None) -> bool:
     return following is not None and following.value + _CLEAR_SIGMAS * following.error < -_STILL_SHARE
 
 

@@ -18,7 +18,7 @@ _ADD_FLATS = "Add images of the open beam named flat*.tif"
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class SampledLevels:
     """What a sample of projections shows. Levels are as stored, the dark included."""
 
     dark: float
@@ -38,14 +38,14 @@ class Survey:
 
 
 @dataclass(frozen=True)
-class Level:
+class BeamLevel:
     value: float  # the dark included
     is_stated: bool
     origin: str  # for messages
     notes: tuple[str, ...]
 
 
-def measured_level(folder: Path, survey: Survey) -> Level:
+def measured_level(folder: Path, survey: SampledLevels) -> BeamLevel:
     if survey.air_level is None:
         raise InputError(
             f"{folder}: has no flats, and its projections show no air beside the part, so the open beam's level is "
@@ -57,15 +57,15 @@ def measured_level(folder: Path, survey: Survey) -> Level:
             f"The air is clipped at {survey.ceiling:g}, so the open beam may be brighter: thin edges may be lost, "
             "and attenuation may read too low. If you know what air would read, set open_beam_level under [scan]."
         )
-    return Level(survey.air_level, False, "the air in the other projections", tuple(notes))
+    return BeamLevel(survey.air_level, False, "the air in the other projections", tuple(notes))
 
 
-def held_level(folder: Path, survey: Survey, stated: float, is_scanners: bool) -> Level:
+def held_level(folder: Path, survey: SampledLevels, stated: float, is_scanners: bool) -> BeamLevel:
     """A scanner file's level gives way to the measured one if the projections contradict it; a recipe's is refused."""
     whose = "the scanner file's" if is_scanners else "the recipe's"
     if not (against := _contradiction(survey, stated, is_scanners)):
         notes = [f"There are no flats; the open beam's level of {stated:g} is {whose}.", *_doubts(survey, stated)]
-        return Level(stated, True, f"{whose} open-beam level of {stated:g}", tuple(notes))
+        return BeamLevel(stated, True, f"{whose} open-beam level of {stated:g}", tuple(notes))
     if survey.air_level is None:
         raise InputError(
             f"{folder}: {whose} open-beam level of {stated:g} cannot be right, since {against}; and no air beside "
@@ -80,10 +80,10 @@ def held_level(folder: Path, survey: Survey, stated: float, is_scanners: bool) -
         )
     measured = measured_level(folder, survey)
     refused = f"The scanner file's open-beam level of {stated:g} is not used, since {against}."
-    return Level(measured.value, False, measured.origin, (refused, *measured.notes))
+    return BeamLevel(measured.value, False, measured.origin, (refused, *measured.notes))
 
 
-def _contradiction(survey: Survey, stated: float, is_scanners: bool) -> str | None:
+def _contradiction(survey: SampledLevels, stated: float, is_scanners: bool) -> str | None:
     # A recipe may give the level that overexposed air would have. A scanner states what its own air reads.
     if stated > survey.ceiling * (1 + _TOLERANCE if is_scanners and survey.is_clipped else _MOST_OVEREXPOSURE):
         return f"the images hold no value over {survey.ceiling:g}"
@@ -99,7 +99,7 @@ def _contradiction(survey: Survey, stated: float, is_scanners: bool) -> str | No
     return None
 
 
-def _side_of_air(survey: Survey, stated: float) -> int:
+def _side_of_air(survey: SampledLevels, stated: float) -> int:
     """1 if the level is above all that the air may be, and -1 if it is below."""
     assert survey.air is not None
     low, high = np.quantile(survey.air - survey.dark, (0.05, 0.95))
@@ -107,7 +107,7 @@ def _side_of_air(survey: Survey, stated: float) -> int:
     return -1 if beam < (1 - _TOLERANCE) * low else int(beam > (1 + _TOLERANCE) * high and not survey.is_clipped)
 
 
-def _is_no_plate(survey: Survey, stated: float) -> bool:
+def _is_no_plate(survey: SampledLevels, stated: float) -> bool:
     """A bare board between components looks like air too, but darkens as the rays slant. Does this area fail to?"""
     if survey.air is None or survey.secants is None:
         return False
@@ -117,7 +117,7 @@ def _is_no_plate(survey: Survey, stated: float) -> bool:
     return bool(integrals.std() < integrals.mean() * secants.std() / secants.mean() / 2)
 
 
-def _doubts(survey: Survey, stated: float) -> list[str]:
+def _doubts(survey: SampledLevels, stated: float) -> list[str]:
     if stated > survey.ceiling:
         return [f"That is over the images' greatest value of {survey.ceiling:g}, so air is taken to be overexposed."]
     if survey.air is not None and _side_of_air(survey, stated):

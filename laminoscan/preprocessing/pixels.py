@@ -28,14 +28,14 @@ _SAMPLES = 8000
 
 
 @dataclass(frozen=True, eq=False)
-class Pattern:
+class RingPattern:
     offsets: Float32s
     pixels: int
     lines: int
     grain: float  # the standard deviation of all pixels' offsets, if they were corrected
 
 
-def fixed_pattern(early: Float32s, late: Float32s, noise: float) -> Pattern | None:
+def fixed_pattern(early: Float32s, late: Float32s, noise: float) -> RingPattern | None:
     """From the mean projections of a scan's two halves, and the noise of one. None if there is no pattern."""
     mean, change = (early + late) / 2, (early - late) / 2
     offsets, lines = np.zeros_like(mean), 0
@@ -55,7 +55,7 @@ def fixed_pattern(early: Float32s, late: Float32s, noise: float) -> Pattern | No
         offsets += np.where(features, 0, np.nan_to_num(fine)) * np.float32((grain / spread) ** 2)
     else:
         grain = 0.0
-    return Pattern(offsets, int(np.count_nonzero(lone)), lines, grain) if offsets.any() else None
+    return RingPattern(offsets, int(np.count_nonzero(lone)), lines, grain) if offsets.any() else None
 
 
 @kernel

@@ -22,7 +22,7 @@ from laminoscan.io.settings import CorrectionSettings
 from laminoscan.preprocessing import levels as grey
 from laminoscan.preprocessing.drift import Steady, steady_air, steady_plate
 from laminoscan.preprocessing.flat_field import block_levels, pixel_noise
-from laminoscan.preprocessing.pixels import Pattern, fixed_pattern
+from laminoscan.preprocessing.pixels import RingPattern, fixed_pattern
 from laminoscan.preprocessing.scan import Scan
 from laminoscan.preprocessing.still import LIT_SHARE, blade_level, collimated, still_detail
 
@@ -43,7 +43,7 @@ _FAINTEST_VOXELS = 0.75  # of material; a pore that matters shows more than this
 class Survey:
     scan: Scan  # without the projections and the pixels that are left out
     noise: float
-    pattern: Pattern | None = None
+    pattern: RingPattern | None = None
     steady: Steady | None = None
     notes: tuple[str, ...] = ()
     flags: tuple[Flag, ...] = ()

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from laminoscan._core.places import shipped_recipes
 from laminoscan._core.settings import beside
-from laminoscan._core.table import NoHeader, TextTable, ignored_columns, lines_text, plain, split_table
+from laminoscan._core.table import NoHeader, TextTable, bare, ignored_columns, lines_text, plain, split_table
 from laminoscan._core.text import read_text
 from laminoscan.errors import InputError, naming
 from laminoscan.recipe.model import MOST_CHARACTERS
@@ -54,25 +54,21 @@ def read_scan_list(path: Path) -> tuple[list[Row], tuple[str, ...]]:
     return rows, tuple(f"{path}: {warning}" for warning in _warnings(table, places, notes, rows))
 
 
-def _key(head: str) -> str:
-    return re.sub(r"[\W_]", "", plain(head))
-
-
 def _likeness(cells: list[str]) -> int:
     """Marks are dropped from a name, so "scan;" must not pass for "scan" when the row is split at commas."""
-    names = {_COLUMNS.get(_key(cell)) for cell in cells if not re.search("[,;|]", cell)}
+    names = {_COLUMNS.get(bare(cell)) for cell in cells if not re.search("[,;|]", cell)}
     return len(names - {None}) if "scan" in names else 0
 
 
 def _places(table: TextTable) -> dict[str, int]:
     where, places = f"line {table.header_line}", {}
     for place, head in enumerate(table.header):
-        if name := _COLUMNS.get(_key(head)):
+        if name := _COLUMNS.get(bare(head)):
             if name in places:
                 raise InputError(f'{where}: two columns stand for "{name}". Rename or delete one.')
             places[name] = place
     for head in table.header:
-        if _key(head) not in _COLUMNS and (name := _perhaps_meant(_key(head), places)):
+        if bare(head) not in _COLUMNS and (name := _perhaps_meant(bare(head), places)):
             raise InputError(
                 f'{where}: the column "{head[:40]}" is unknown. Did you mean "{name}"? '
                 "Correct its name, or if it is something else, delete it or call it notes."

@@ -16,7 +16,7 @@ from laminoscan._core.simd import (
     transpose_square,
 )
 from laminoscan.projector.frames import Mapping
-from laminoscan.projector.warp import GROUP, Change, Plane, Warp, add_warped, overlapping
+from laminoscan.projector.warp import GROUP, CellUpdate, Plane, Warp, add_warped, overlapping
 
 # Slices along x are copied into a tile, two cache lines' worth at a time.
 TILE_SLICES = 2 * CACHE_LINE_FLOATS
@@ -99,13 +99,13 @@ def sweep(
                         warp = _onto_detector(back, first + member, cut)
                         gain = (1 / warp.scale**2 if update.mean else 1.0) / back.cuts
                         slice_shares = at(data_shares, member * slice_stride)
-                        change = Change(gain, True, update.low, update.high, update.weighted, slice_shares)
+                        change = CellUpdate(gain, True, update.low, update.high, update.weighted, slice_shares)
                         add_warped(image, plane, warp, change, blends, stride, upcoming)
                     pixels = at(pixels, back.rows * back.columns)
                 for cut in range(ahead.cuts if project else 0):
                     onto = _onto_detector(ahead, first + member, cut)
                     warp = Warp(-onto.row / onto.scale, -onto.column / onto.scale, 1 / onto.scale)
-                    change = Change(onto.scale**2 / ahead.cuts, False, 0.0, 0.0, False, shares)
+                    change = CellUpdate(onto.scale**2 / ahead.cuts, False, 0.0, 0.0, False, shares)
                     add_warped(
                         plane,
                         projection,

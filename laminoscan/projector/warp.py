@@ -51,7 +51,7 @@ class Warp(NamedTuple):
     scale: float
 
 
-class Change(NamedTuple):
+class CellUpdate(NamedTuple):
     """How a sum is added to its target cell."""
 
     gain: float
@@ -81,7 +81,7 @@ def scratch_margin(widest_scale: float) -> int:
 
 @inlined
 def add_warped(
-    source: Plane, target: Plane, warp: Warp, change: Change, scratch: Pointer, stride: int, upcoming: Pointer
+    source: Plane, target: Plane, warp: Warp, change: CellUpdate, scratch: Pointer, stride: int, upcoming: Pointer
 ) -> None:
     """`scratch` holds GROUP finite rows as wide as the source, `stride` apart, each between margins of zeros.
 
@@ -166,7 +166,7 @@ def _add_blends(
     lanes: int,
     taps: int,
     warp: Warp,
-    change: Change,
+    change: CellUpdate,
 ) -> None:
     """Any scale: resample rows that were blended beforehand."""
     position, step, first_edges = _block_steps(warp, left)
@@ -194,7 +194,7 @@ def _add_in_step(
     right: int,
     columns: int,
     warp: Warp,
-    change: Change,
+    change: CellUpdate,
 ) -> None:
     """The common case, in registers: four target rows lie on five source rows, and most blocks need two taps."""
     upper, unit = start >> _BITS, change.gain / _CELL
@@ -276,7 +276,7 @@ def _along(line: Pointer, place: int, taps: tuple[Lanes, ...], count: int, colum
 
 @inlined
 def _apply(
-    sums: _Four, before: _Four, rows: _Rows, shares: Pointer, column: int, lanes: int, change: Change, add: bool
+    sums: _Four, before: _Four, rows: _Rows, shares: Pointer, column: int, lanes: int, change: CellUpdate, add: bool
 ) -> None:
     """Unless `add`, the sums already hold what was there before."""
     a, b, c, d = sums
@@ -320,7 +320,7 @@ def _read(cells: Pointer, rows: _Rows, lanes: int) -> _Four:
 
 
 @inlined
-def _write(value: Lanes, cells: Pointer, lanes: int, change: Change) -> None:
+def _write(value: Lanes, cells: Pointer, lanes: int, change: CellUpdate) -> None:
     if change.bounded:
         value = most(least(value, splat(change.high)), splat(change.low))
     if lanes == LANES:

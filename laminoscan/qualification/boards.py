@@ -3,23 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from laminoscan._core.progress import OnProgress
 from laminoscan.errors import InputError
 from laminoscan.findings import Kind
-from laminoscan.geometry import Geometry
 from laminoscan.geometry.board import BoardSettings, Points, as_pairs
 from laminoscan.io.design.reading import design_of
 from laminoscan.qualification.planting import Planting, Sought, SoundPart
 from laminoscan.qualification.sites import SOUND_PER_PORE, SiteLayout
 from laminoscan.recipe import LoadedRecipe
 from laminoscan.recipe.studies import Planted
-from laminoscan.simulation.settings import BoardFault, PopulatedBoard
-from laminoscan.simulation.simulate import TRUTH_NAME, read_truth, simulate_part
+from laminoscan.simulation.settings import BoardFault, PartFile, PopulatedBoard
 
 _EDGE_MM, _SHIFT_MM = 0.8, 0.05  # of a site from the volume's sides; and how far the simulated board lies off
 _PLACING = {"design", "centre_mm", "turn_deg"}
@@ -58,16 +55,7 @@ class SoundBoard(SoundPart):
 
     at: str = "*"  # the component that gets the voids
 
-    def scan(
-        self,
-        folder: Path,
-        geometry: Geometry,
-        sought: Sought,
-        flaws: Sequence[Planted],
-        photons: float,
-        seed: int,
-        on_progress: OnProgress,
-    ) -> tuple[Planted, ...]:
+    def _with(self, flaws: Sequence[Planted], sought: Sought) -> PartFile:
         assert self.part.board
         faults = tuple(
             BoardFault(
@@ -78,12 +66,9 @@ class SoundBoard(SoundPart):
             )
             for each in flaws
         )
-        board, exposure = self.part.board.model_copy(update={"fault": faults}), self.part.exposure
-        part = self.part.model_copy(
-            update={"board": board, "exposure": exposure.model_copy(update={"photons": photons})}
-        )
-        truth = read_truth(simulate_part(part, self.path, geometry, folder, seed, on_progress))["defects"]
-        (folder / TRUTH_NAME).unlink()  # the inspection is blind
+        return self.part.model_copy(update={"board": self.part.board.model_copy(update={"fault": faults})})
+
+    def _as_planted(self, flaws: Sequence[Planted], truth: Sequence[dict[str, Any]]) -> tuple[Planted, ...]:
         return tuple(Planted(centre_mm=tuple(each["centre_mm"]), diameter_mm=each["diameter_mm"]) for each in truth)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -144,14 +144,20 @@ class SoundPart:
         on_progress: OnProgress,
     ) -> tuple[Planted, ...]:
         """Write a scan with these flaws, and return them at the places that they truly took."""
+        exposure = self.part.exposure.model_copy(update={"photons": photons})
+        part = self._with(flaws, sought).model_copy(update={"exposure": exposure})
+        truth = read_truth(simulate_part(part, self.path, geometry, folder, seed, on_progress))["defects"]
+        (folder / TRUTH_NAME).unlink()  # the inspection is blind
+        return self._as_planted(flaws, truth)
+
+    def _with(self, flaws: Sequence[Planted], sought: Sought) -> PartFile:
         places_mm: Floats = np.array([flaw.centre_mm for flaw in flaws]).reshape(-1, 3)
         if surfaces := self.surfaces():
             places_mm[:, 2] -= surfaces.middle_mm(places_mm[:, 0], places_mm[:, 1])
         tables = tuple(sought.table(flaw.diameter_mm, at) for flaw, at in zip(flaws, places_mm.tolist(), strict=True))
-        exposure = self.part.exposure.model_copy(update={"photons": photons})
-        part = self.part.model_copy(update={"defects": tables, "exposure": exposure})
-        truth = read_truth(simulate_part(part, self.path, geometry, folder, seed, on_progress))["defects"]
-        (folder / TRUTH_NAME).unlink()  # the inspection is blind
+        return self.part.model_copy(update={"defects": tables})
+
+    def _as_planted(self, flaws: Sequence[Planted], truth: Sequence[dict[str, Any]]) -> tuple[Planted, ...]:
         pairs = zip(flaws, truth, strict=True)
         return tuple(flaw.model_copy(update={"centre_mm": tuple(true["centre_mm"])}) for flaw, true in pairs)
 

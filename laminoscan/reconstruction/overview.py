@@ -47,7 +47,7 @@ def needs_survey(scan: PreparedScan) -> bool:
     return not (scan.model or scan.measured)
 
 
-class Survey:
+class CoarseScan:
     """A coarse reconstruction of `grid` from some of the views; with `roi_correction`, of all that its rays cross.
 
     It implements `Projections` as the scan's own do, and keeps a coarse copy of those that it needs. So a scan that is

@@ -20,7 +20,7 @@ from laminoscan.projector.protocol import Limits, Projector
 from laminoscan.projector.rays import MeasuredRays, Rays, read_merged, shortened, signal_to_noise, weigh_rays
 from laminoscan.projector.surround import Surround
 from laminoscan.reconstruction.account import Reconstruction, gives_true_attenuation, unexplained_share
-from laminoscan.reconstruction.overview import Survey, needs_survey
+from laminoscan.reconstruction.overview import CoarseScan, needs_survey
 from laminoscan.reconstruction.pace import Pace
 from laminoscan.reconstruction.priors import given_weights, sound_attenuation_per_mm, start_volume, weights_from_volume
 from laminoscan.reconstruction.regularisers.median import median_filter
@@ -66,7 +66,7 @@ def reconstruct(
 
         return reconstruct_in_one_pass(scan, grid, settings, backend, on_progress)
     projector, overview = make_projector(geometry, grid, backend), scan.overview
-    survey = Survey(scan, grid) if settings.roi_correction and needs_survey(scan) and not surveyed else None
+    survey = CoarseScan(scan, grid) if settings.roi_correction and needs_survey(scan) and not surveyed else None
     projections = read_merged(survey or scan.projections, scan.geometry, pace.merged, projector, on_progress)
     if survey:
         overview, _, matters = survey.reconstruct(on_progress)

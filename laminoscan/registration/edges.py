@@ -10,7 +10,7 @@ from laminoscan._core.arrays import Floats, Projections
 from laminoscan._core.sampling import evenly_spaced
 from laminoscan._core.statistics import robust_sigma
 from laminoscan.geometry import Geometry, Grid
-from laminoscan.geometry.edges import Crossings, Edges
+from laminoscan.geometry.edges import Edges, SlabCrossings
 from laminoscan.geometry.part import PartSettings
 from laminoscan.geometry.slab import Slab
 
@@ -32,8 +32,10 @@ def find_edges(projections: Projections, geometry: Geometry, grid: Grid, part: P
     nominal_mm = (complex(*part.centre_mm) * normals.conj()).real + np.tile(part.size_mm, 2) / 2
     step = max(round(np.sqrt(np.prod(geometry.detector_shape) / _RAYS_A_VIEW)), 1)
     rows, columns = np.ogrid[: geometry.detector_shape[0] : step, : geometry.detector_shape[1] : step]
-    views = {at: Crossings.of(slab, geometry[at], rows, columns) for at in evenly_spaced(len(geometry), _VIEWS)}
-    rays = Crossings(*(np.ravel([getattr(each, key) for each in views.values()]) for key in Crossings.__annotations__))
+    views = {at: SlabCrossings.of(slab, geometry[at], rows, columns) for at in evenly_spaced(len(geometry), _VIEWS)}
+    rays = SlabCrossings(
+        *(np.ravel([getattr(each, key) for each in views.values()]) for key in SlabCrossings.__annotations__)
+    )
     beyond_mm = np.maximum(*((each * normals.conj()[:, None]).real for each in (rays.enters, rays.leaves)))
     beyond_mm -= nominal_mm[:, None]
     if not (beyond_mm > -reach_mm).any():
@@ -46,7 +48,7 @@ def find_edges(projections: Projections, geometry: Geometry, grid: Grid, part: P
     edges = Edges(slab, tuple(normals), tuple(nominal_mm), float(per_mm))
 
     def misses(tried: Edges, chosen: np.ndarray) -> Floats:
-        own = Crossings(rays.enters[chosen], rays.leaves[chosen], rays.chords_mm[chosen])
+        own = SlabCrossings(rays.enters[chosen], rays.leaves[chosen], rays.chords_mm[chosen])
         return (values[chosen] - tried.readings(tried.shares(own, pixel_mm))) / edges.per_mm
 
     def cost(index: int, distance_mm: float, chosen: np.ndarray) -> float:

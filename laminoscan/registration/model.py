@@ -13,7 +13,7 @@ from laminoscan.geometry.mesh import Mesh
 from laminoscan.geometry.pose import Pose
 from laminoscan.io.stl import MM_PER_UNIT
 from laminoscan.preprocessing.hardening import CLOSEST_SHARE, Curve, determined, fit_curve
-from laminoscan.registration.model_fit import ModelFitter, Samples, Stage
+from laminoscan.registration.model_fit import FitStage, ModelFitter, Samples
 
 _MOTIONS = [f"{motion} {axis}" for motion in ("shift along", "turn about") for axis in "xyz"]
 _ROUGH_STAGES = 4
@@ -85,20 +85,20 @@ def register_model(
     )
 
 
-def _stages(samples: Samples) -> list[Stage]:
+def _stages(samples: Samples) -> list[FitStage]:
     """Ever sharper, and ever less patient with rays that read too little."""
     coarse, middle = samples.coarsened(1000), samples.coarsened(4000)
     width = max(coarse.values.shape[1:])
     return [
-        Stage(coarse, max(width / 12, 1), 0.15, 10),
-        Stage(coarse, max(width / 30, 1), 0.06, 10),
-        Stage(middle, 1.2, 0.02, 12, bends=True),
-        Stage(middle, 0.8, 0.008, 12, bends=True, allowance=True),
-        Stage(samples, 0.7, CLOSEST_SHARE, 15, bends=True, allowance=True),
+        FitStage(coarse, max(width / 12, 1), 0.15, 10),
+        FitStage(coarse, max(width / 30, 1), 0.06, 10),
+        FitStage(middle, 1.2, 0.02, 12, bends=True),
+        FitStage(middle, 0.8, 0.008, 12, bends=True, allowance=True),
+        FitStage(samples, 0.7, CLOSEST_SHARE, 15, bends=True, allowance=True),
     ]
 
 
-def _fitted(mesh: Mesh, stages: list[Stage], on_progress: OnProgress = ignore_progress) -> ModelFitter | None:
+def _fitted(mesh: Mesh, stages: list[FitStage], on_progress: OnProgress = ignore_progress) -> ModelFitter | None:
     """None if no measured ray crosses the model."""
     try:
         fitter = ModelFitter(mesh, stages[-1].samples)
@@ -130,7 +130,7 @@ def _match(fitter: ModelFitter, samples: Samples) -> _Match:
     )
 
 
-def _why_not(mesh: Mesh, stages: list[Stage], match: _Match | None, single_material: bool) -> str:
+def _why_not(mesh: Mesh, stages: list[FitStage], match: _Match | None, single_material: bool) -> str:
     rough = stages[:_ROUGH_STAGES]
     for unit, mm in MM_PER_UNIT.items():
         fitter = _fitted(mesh.scaled(mm), rough)

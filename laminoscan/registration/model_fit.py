@@ -84,7 +84,7 @@ class Samples:
 
 
 @dataclass(frozen=True)
-class Stage:
+class FitStage:
     samples: Samples
     blur_px: float
     tolerance_share: float  # of the largest value: how far off a ray still counts in full
@@ -122,7 +122,7 @@ class ModelFitter:
     def mesh(self) -> Mesh:
         return self._mesh(self._unknowns)
 
-    def refine(self, stage: Stage) -> None:
+    def refine(self, stage: FitStage) -> None:
         """Minimise the robustly weighted squares of the blurred residuals, over pose, allowance and curve."""
         samples, blur_px = stage.samples, stage.blur_px
         measured = samples.blurred(samples.values, blur_px)
@@ -161,7 +161,7 @@ class ModelFitter:
     def _mesh(self, unknowns: Floats) -> Mesh:
         return self._nominal.grown(unknowns[_ALLOWANCE]).moved(self._pose(unknowns))
 
-    def _derivatives(self, stage: Stage, increments: Floats) -> Floats:
+    def _derivatives(self, stage: FitStage, increments: Floats) -> Floats:
         """(7, rays), by central differences: unlike exact derivatives, these see a wall that rays run along."""
         samples = stage.samples
         derivatives: list[Floats] = []

@@ -17,8 +17,8 @@ from laminoscan.projector.protocol import Projector
 from laminoscan.projector.rays import Rays
 from laminoscan.registration.volume_fit import (
     REACH_DEG,
-    Level,
-    Match,
+    PoseMatch,
+    Resolution,
     advanced,
     likeness,
     motion_of,
@@ -107,7 +107,7 @@ def _closed(prior: Volume, grid: Grid) -> Volume:
     return Volume(values, Grid(values.shape, own.voxel_mm, (x, y, z)))
 
 
-def _levels(prior: Volume, geometry: Geometry, projector: Projector, rays: Sequence[Rays]) -> list[Level]:
+def _levels(prior: Volume, geometry: Geometry, projector: Projector, rays: Sequence[Rays]) -> list[Resolution]:
     """Coarsest first. Half the resolution fixes a pose well enough, unless the volume is small."""
     lit = [index for index, ray in enumerate(rays) if ray.gains.any()]
     count = min(len(lit), _MOST_VIEWS)
@@ -115,17 +115,17 @@ def _levels(prior: Volume, geometry: Geometry, projector: Projector, rays: Seque
     few = geometry.subset(chosen)
     views: Sequence[View] = [projector.views[index] for index in chosen]
     images = [np.where(rays[index].gains > 0, rays[index].targets, np.float32(np.nan)) for index in chosen]
-    grid, levels = projector.grid, list[Level]()
+    grid, levels = projector.grid, list[Resolution]()
     while not levels or max(grid.shape) > _COARSEST_VOXELS:
         if levels or grid.voxel_count > _SMALL_VOLUME_VOXELS:
             nz, ny, nx = (math.ceil(voxels / 2) for voxels in grid.shape)
             grid = reshaped(grid, (nz, ny, nx))
-        levels.insert(0, level := Level(prior, few, grid, views, images))
+        levels.insert(0, level := Resolution(prior, few, grid, views, images))
         prior, views, images = level.prior, level.views, level.images
     return levels
 
 
-def _fit(levels: Sequence[Level], on_progress: OnProgress) -> Match:
+def _fit(levels: Sequence[Resolution], on_progress: OnProgress) -> PoseMatch:
     match = search(levels[0])
     for done, level in enumerate(levels[1:] or levels, 1):
         on_progress(Progress(_STAGE, done, len(levels) + 1))
@@ -136,7 +136,7 @@ def _fit(levels: Sequence[Level], on_progress: OnProgress) -> Match:
     return match
 
 
-def _noise(level: Level, geometry: Geometry) -> float:
+def _noise(level: Resolution, geometry: Geometry) -> float:
     """Of the projections' detail, from second differences between rays that share no measured pixel."""
     pixel_mm = max(np.linalg.norm([view.u, view.v], axis=1).max() / abs(view.magnification()) for view in geometry)
     ratio = float(pixel_mm) / level.voxel_mm
@@ -149,7 +149,7 @@ def _noise(level: Level, geometry: Geometry) -> float:
     return max(of_a_ray * min((1 + ratio) / 3, 1), 2e-3 * float(np.abs(level.targets[level.measured]).mean()), 1e-6)
 
 
-def _explained(match: Match, clear: float) -> float:
+def _explained(match: PoseMatch, clear: float) -> float:
     """Judged only where the prior casts clear detail, so that defects elsewhere do not count against it."""
     where = np.abs(match.expected) > clear
     seen, expected = match.seen[where], match.expected[where]

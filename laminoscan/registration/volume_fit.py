@@ -30,7 +30,7 @@ _RAYS_A_SAMPLE = 9
 _FAINTEST = 1e-3
 
 
-class Level:
+class Resolution:
     """The prior and a few projections at one resolution. Images are stacks, (view, row, column), padded to one size."""
 
     def __init__(
@@ -92,7 +92,7 @@ class Passband:
 
 
 @dataclass(frozen=True, eq=False)
-class Match:
+class PoseMatch:
     """The detail of the measured projections and of the prior's in one pose, ray by ray."""
 
     pose: Pose
@@ -105,7 +105,7 @@ class Match:
         return 1 - likeness(self.seen, self.expected) ** 2
 
 
-def search(level: Level) -> Match:
+def search(level: Resolution) -> PoseMatch:
     """The best pose within reach. Of poses that fit alike, as on an endless grid of balls, the nearest."""
     guesses = [refine(level, pose, steps=0) for pose in _guesses(level)]
     best = max(1 - guess.unexplained for guess in guesses)
@@ -115,7 +115,7 @@ def search(level: Level) -> Match:
     return min(alike, key=lambda match: travel_mm(match.pose, level.grid))
 
 
-def refine(level: Level, pose: Pose, steps: int = _MOST_STEPS) -> Match:
+def refine(level: Resolution, pose: Pose, steps: int = _MOST_STEPS) -> PoseMatch:
     """Robust least squares. A motion is three shifts and three turns about the grid's centre, all as mm travelled."""
     values = level.moved(pose)
     band = level.band(pose, values)
@@ -133,7 +133,7 @@ def refine(level: Level, pose: Pose, steps: int = _MOST_STEPS) -> Match:
             break
         values = level.moved(pose)
         expected = band(level.project(values))
-    return Match(pose, seen, expected, free)
+    return PoseMatch(pose, seen, expected, free)
 
 
 def motion_of(pose: Pose, grid: Grid) -> Floats:
@@ -194,7 +194,7 @@ def _step(seen: Float32s, expected: Float32s, jacobian: Float32s, voxel_mm: floa
     return motion / max(float(np.linalg.norm(motion)) / (2 * voxel_mm), 1), directions[:, factors == 0]
 
 
-def _guesses(level: Level) -> list[Pose]:
+def _guesses(level: Resolution) -> list[Pose]:
     """Peaks of the correlation of the prior's projections with the measured ones, over all shifts and turns about z.
 
     That correlation equals the prior's with their back projection, so one FFT gives it for every shift.
@@ -222,7 +222,7 @@ def _guesses(level: Level) -> list[Pose]:
     return found if any(travel_mm(pose, grid) < level.voxel_mm for pose in found) else [Pose(), *found]
 
 
-def _back_projected(level: Level, band: Passband) -> Float32s:
+def _back_projected(level: Resolution, band: Passband) -> Float32s:
     detail, volume = level.targets, np.zeros(level.grid.shape, np.float32)
     # Once for the measured projections, and once in place of filtering the prior's.
     for _ in range(2):

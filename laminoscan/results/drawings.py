@@ -41,7 +41,7 @@ _ANGLES = np.tile(np.radians([-45, -135, 45, 135, 0, 180, -90, 90]), 4)
 
 
 @dataclass(frozen=True)
-class Outline:
+class DrawnOutline:
     form: Literal["oval", "box", "line", "polygon"]  # from (x, y) to (x + width, y + height)
     x: float
     y: float
@@ -72,7 +72,7 @@ class Drawing:
     title: str
     box: tuple[float, float, float, float]  # x, y, width and height
     picture: Picture | None  # lies under the items, cut to its frame
-    items: Sequence[Outline | Label]
+    items: Sequence[DrawnOutline | Label]
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Marker:
     x: float
     y: float
     radius: float
-    outlines: Sequence[Outline] = ()  # in place of a circle; its tag then starts from one of their corners
+    outlines: Sequence[DrawnOutline] = ()  # in place of a circle; its tag then starts from one of their corners
 
 
 @dataclass(frozen=True)
@@ -114,12 +114,12 @@ def map_drawing(
             frame.place(porosity.worst_centre_mm),
             np.multiply(porosity.window_mm, frame.units_per_mm),
         )
-        items.append(Outline("box", x - width / 2, y - height / 2, width, height, _AREA, 2))
+        items.append(DrawnOutline("box", x - width / 2, y - height / 2, width, height, _AREA, 2))
     for cluster in clusters:
         (x, y), radius = frame.place(cluster.centre_mm), 12 + cluster.enclosing_diameter_mm / 2 * frame.units_per_mm
-        items.append(Outline("oval", *_around(x, y, radius), _CLUSTER, 1.5))
+        items.append(DrawnOutline("oval", *_around(x, y, radius), _CLUSTER, 1.5))
         foot = min(y + radius, frame.height - 8)
-        items.append(Outline("box", x - 14, foot - 7, 28, 14, None, fill=_CLUSTER))
+        items.append(DrawnOutline("box", x - 14, foot - 7, 28, 14, None, fill=_CLUSTER))
         items.append(Label(x, foot + 4, f"C{cluster.id}", size=11, colour=INK, bold=True))
     items += _marked(frame, indications, grid, most_numbered)
     return Drawing("Map of the part, with its indications", _with_axes(frame), picture, items)
@@ -127,12 +127,12 @@ def map_drawing(
 
 def overview_drawing(picture: Picture, findings: Findings, unit: LengthUnit) -> Drawing:
     """The whole part, with each position's volume and a dot for each indication."""
-    frame, names = picture.frame, list[Outline | Label]()
+    frame, names = picture.frame, list[DrawnOutline | Label]()
     items = list(_axes(frame, unit))
 
-    def box(area_mm: Sequence[float], stroke: str, thickness: float) -> Outline:
+    def box(area_mm: Sequence[float], stroke: str, thickness: float) -> DrawnOutline:
         (left, bottom), (right, top) = frame.place(area_mm[:2]), frame.place(area_mm[2:])
-        return Outline("box", left, top, right - left, bottom - top, stroke, thickness)
+        return DrawnOutline("box", left, top, right - left, bottom - top, stroke, thickness)
 
     for each in findings.positions:
         colour = _AREA if each.evaluable else _ZONE
@@ -141,13 +141,13 @@ def overview_drawing(picture: Picture, findings: Findings, unit: LengthUnit) -> 
         )
         if (width := 6 + 6.5 * len(each.scan)) < shape.width or not each.evaluable:
             x, y = shape.x + shape.width / 2, shape.y + shape.height / 2
-            names.append(Outline("box", x - width / 2, y - 7, width, 14, colour, fill=WHITE))
+            names.append(DrawnOutline("box", x - width / 2, y - 7, width, 14, colour, fill=WHITE))
             names.append(Label(x, y + 4, each.scan, size=11, colour=INK))
     if findings.whole_part:
         items.append(box(findings.whole_part.outline_mm, INK, 2.5))
     for found in findings.defects[:_MOST_DOTS]:
         fill = LESS if found.kind in TOO_LITTLE else MORE
-        names.append(Outline("oval", *_around(*frame.place(found.centre_mm), 3.5), WHITE, 0.8, fill))
+        names.append(DrawnOutline("oval", *_around(*frame.place(found.centre_mm), 3.5), WHITE, 0.8, fill))
     return Drawing("The whole part, and where it was scanned", _with_axes(frame), picture, items + names)
 
 
@@ -166,49 +166,55 @@ def thickness_drawing(
     middles_mm = scale.most_mm - (np.arange(_SCALE_STEPS) + 0.5) * span_mm / _SCALE_STEPS
     for step, colour in enumerate(scale.colours(middles_mm)):
         top = step * height / _SCALE_STEPS  # each runs to the bottom, so that no seam shows between them
-        items.append(Outline("box", left, top, 16, height - top, None, fill=f"#{colour.tobytes().hex()}"))
-    items.append(Outline("box", left, 0, 16, height))
+        items.append(DrawnOutline("box", left, top, 16, height - top, None, fill=f"#{colour.tobytes().hex()}"))
+    items.append(DrawnOutline("box", left, 0, 16, height))
     step_mm = round_length(span_mm * 90 / height)
     for number in range(math.ceil(scale.least_mm / step_mm), math.floor(scale.most_mm / step_mm) + 1):
         y = (scale.most_mm - number * step_mm) / span_mm * height
-        items += [Outline("line", left + 16, y, 4, 0), Label(left + 23, y + 4, unit.short(number * step_mm), "start")]
+        items += [
+            DrawnOutline("line", left + 16, y, 4, 0),
+            Label(left + 23, y + 4, unit.short(number * step_mm), "start"),
+        ]
     items.append(Label(left + 74, height / 2, f"thickness ({unit.symbol})", turned=True))
     for word, place_mm in (("min", wall.least_at_mm), ("max", wall.greatest_at_mm)) if wall else ():
         x, y = frame.place(place_mm)
         for colour, thickness in ((WHITE, 3.5), (INK, 1.5)):
-            items += [Outline("line", *arm, colour, thickness) for arm in ((x - 6, y, 12, 0), (x, y - 6, 0, 12))]
+            items += [DrawnOutline("line", *arm, colour, thickness) for arm in ((x - 6, y, 12, 0), (x, y - 6, 0, 12))]
         x, y = x + (24 if x < frame.width - 44 else -24), min(max(y, 8), frame.height - 8)
-        items += [Outline("box", x - 15, y - 7, 30, 14, None, fill=WHITE), Label(x, y + 4, word, size=11, colour=INK)]
+        items += [
+            DrawnOutline("box", x - 15, y - 7, 30, 14, None, fill=WHITE),
+            Label(x, y + 4, word, size=11, colour=INK),
+        ]
     return Drawing("Thickness of the wall", (-72, -12, frame.width + 174, height + 62), picture, items)
 
 
 def _marked(
     frame: PictureFrame, indications: Sequence[Indication], grid: Grid, most_numbered: int, ink: str | None = None
-) -> Iterator[Outline | Label]:
+) -> Iterator[DrawnOutline | Label]:
     markers = place_markers(frame, indications, grid)
     for index, marker in enumerate(markers):
         # Too little material and too much differ in shape as well as colour.
         less = marker.indication.kind in TOO_LITTLE
         for shape in marker.outlines or [
-            Outline("oval" if less else "box", *_around(marker.x, marker.y, marker.radius))
+            DrawnOutline("oval" if less else "box", *_around(marker.x, marker.y, marker.radius))
         ]:
             stroke, thickness = ink or (LESS if less else MORE), 2 if index < most_numbered else 0.7
             yield replace(shape, stroke=stroke, thickness=thickness, dashed=marker.indication.ignored)
     tags = place_tags(frame, markers[:most_numbered])
     for tag in tags:
-        yield Outline("line", *tag.foot, tag.x - tag.foot[0], tag.y - tag.foot[1], ink or WHITE, 1.2)
+        yield DrawnOutline("line", *tag.foot, tag.x - tag.foot[0], tag.y - tag.foot[1], ink or WHITE, 1.2)
     for tag in reversed(tags):
-        yield Outline("box", tag.x - tag.width / 2, tag.y - tag.height / 2, tag.width, tag.height, INK, 0.8, WHITE)
+        yield DrawnOutline("box", tag.x - tag.width / 2, tag.y - tag.height / 2, tag.width, tag.height, INK, 0.8, WHITE)
         yield Label(tag.x, tag.y + 4.2, str(tag.id), colour=INK, bold=True, link=f"defect-{tag.id}")
 
 
 def _polygons(
     frame: PictureFrame, indication: Indication, grid: Grid, colour: str = LESS, index: int | None = None
-) -> list[Outline]:
+) -> list[DrawnOutline]:
     """Around its mask in one slice, or else around all of it."""
     lines = outlines_mm(indication, grid, X + Y + Z - frame.across - frame.up, index, _MARGIN / frame.units_per_mm)
     return [
-        Outline("polygon", 0, 0, 0, 0, colour, 1.5, corners=[frame.place(point) for point in line.tolist()])
+        DrawnOutline("polygon", 0, 0, 0, 0, colour, 1.5, corners=[frame.place(point) for point in line.tolist()])
         for line in lines
     ]
 
@@ -237,11 +243,11 @@ def joints_map(joints: Sequence[Joint], indications: Sequence[Indication], unit:
     low, high = (centres[:, :2] - reaches_mm).min(0) - usual_mm, (centres[:, :2] + reaches_mm).max(0) + usual_mm
     scale = float(min(740 / (high - low)[X], 560 / (high - low)[Y], 90 / usual_mm))
     frame = PictureFrame(X, Y, float(low[X]), float(high[Y]), scale, *((high - low) * scale).tolist())
-    items, names = list(_axes(frame, unit)), list[Outline | Label]()
+    items, names = list(_axes(frame, unit)), list[DrawnOutline | Label]()
 
     def tag(x: float, y: float, text: str, colour: str = INK) -> None:
         width = 4 + 7.0 * len(text)
-        names.append(Outline("box", x - width / 2, y - 13, width, 12, None, fill=WHITE))
+        names.append(DrawnOutline("box", x - width / 2, y - 13, width, 12, None, fill=WHITE))
         names.append(Label(x, y - 3, text, size=10, colour=colour, bold=True))
 
     def name(x: float, y: float, radius: float, text: str, below: str, notable: bool) -> None:
@@ -258,12 +264,12 @@ def joints_map(joints: Sequence[Joint], indications: Sequence[Indication], unit:
         whole = [each.kind.removesuffix("-component") for each in indications if each.component == component]
         state = next((f" {word}" for word in whole if word in ("missing", "misplaced")), "")
         colour = TONES["reject"][0] if state else SOFT
-        items.append(Outline("box", left - 3, top - 3, right - left + 6, bottom - top + 6, colour, 0.6))
+        items.append(DrawnOutline("box", left - 3, top - 3, right - left + 6, bottom - top + 6, colour, 0.6))
         tag((left + right) / 2, top - 3, component + state, colour if state else INK)
     for joint, width_mm in zip(joints, widths_mm.tolist(), strict=True):
         (x, y), faulty = frame.place(joint.centre_mm), joint.verdict in ("reject", "review")
         line, fill = TONES[joint.verdict or "unsigned"]
-        shape = Outline("oval", *_around(x, y, width_mm * scale / 2), line, 2.5 if faulty else 0.8, fill)
+        shape = DrawnOutline("oval", *_around(x, y, width_mm * scale / 2), line, 2.5 if faulty else 0.8, fill)
         if joint.type in ("pad", "lead", "chip"):
             shape = replace(shape, form="polygon", corners=[frame.place(each) for each in _land_corners_mm(joint)])
         items.append(replace(shape, dashed=joint.verdict == "review"))
@@ -274,11 +280,11 @@ def joints_map(joints: Sequence[Joint], indications: Sequence[Indication], unit:
         )
     for indication in missing:
         x, y = frame.place(indication.centre_mm)
-        items.append(Outline("box", *_around(x, y, usual_mm * scale / 2), TONES["reject"][0], 2, dashed=True))
+        items.append(DrawnOutline("box", *_around(x, y, usual_mm * scale / 2), TONES["reject"][0], 2, dashed=True))
         name(x, y, usual_mm * scale / 2, (indication.joint or "?").rpartition(".")[2], "no ball", True)
     for indication in (each for each in indications if each.kind == "bridge"):
         items.append(
-            Outline("box", *_around(*frame.place(indication.centre_mm), 0.15 * usual_mm * scale), None, fill=MORE)
+            DrawnOutline("box", *_around(*frame.place(indication.centre_mm), 0.15 * usual_mm * scale), None, fill=MORE)
         )
     return Drawing("Map of the joints", _with_axes(frame), None, items + names)
 
@@ -317,14 +323,14 @@ def slice_drawing(picture: Picture, indication: Indication, grid: Grid, unit: Le
     return Drawing(title, (0, -20, side, side + 42), picture, items)
 
 
-def ticks(frame: PictureFrame, colour: str = LESS) -> list[Outline]:
+def ticks(frame: PictureFrame, colour: str = LESS) -> list[DrawnOutline]:
     """At each edge of a square frame, pointing to its middle."""
     side, half = frame.width, frame.width / 2
     ends = (0, half, 22, 0), (side, half, -22, 0), (half, 0, 0, 22), (half, side, 0, -22)
-    return [Outline("line", x, y, right, down, colour, 2) for x, y, right, down in ends]
+    return [DrawnOutline("line", x, y, right, down, colour, 2) for x, y, right, down in ends]
 
 
-def plain_drawing(picture: Picture, title: str, axes: str = "", marks: Sequence[Outline] = ()) -> Drawing:
+def plain_drawing(picture: Picture, title: str, axes: str = "", marks: Sequence[DrawnOutline] = ()) -> Drawing:
     """With its title above, and a scale bar and its axes below."""
     frame = picture.frame
     axes = axes or f"{'xyz'[frame.across]} →  {'xyz'[frame.up]} ↑"
@@ -338,8 +344,8 @@ def profile_drawing(values_per_mm: Sequence[float], length_mm: float, unit: Leng
     width, height, low, high = 400.0, 200.0, min(*values_per_mm, 0), max(*values_per_mm, 1e-9)
     xs = np.linspace(0, width, len(values_per_mm))
     ys = (high - np.array(values_per_mm)) / (high - low) * height
-    items: list[Outline | Label] = [Outline("box", 0, 0, width, height)]
-    items += [Outline("line", *step, INK, 1.3) for step in zip(xs, ys, np.diff(xs), np.diff(ys), strict=False)]
+    items: list[DrawnOutline | Label] = [DrawnOutline("box", 0, 0, width, height)]
+    items += [DrawnOutline("line", *step, INK, 1.3) for step in zip(xs, ys, np.diff(xs), np.diff(ys), strict=False)]
     items += [Label(-7, y, figure_text(value), "end") for y, value in ((8, high), (height, low))]
     items += [Label(0, height + 17, "0"), Label(width, height + 17, f"{unit.number(length_mm)} {unit.symbol}", "end")]
     items.append(Label(-24, height / 2, "1/mm", turned=True))
@@ -351,22 +357,22 @@ def motion_drawing(motion: Motion) -> Drawing:
     shifts, doubts, width, height = np.array(motion.shifts_px), np.array(motion.uncertainties_px), 740.0, 110.0
     top_px = _round_up(float(np.abs(shifts).max()))
     xs, scale = (np.arange(len(shifts)) + 0.5) * width / len(shifts), height / 2 / top_px
-    items: list[Outline | Label] = []
+    items: list[DrawnOutline | Label] = []
     for axis, (name, colour) in enumerate((("u", MORE), ("v", LESS))):
         top = axis * (height + 22)
         middle, bar = top + height / 2, min(width / len(shifts), 6)
         ys = middle - scale * shifts[:, axis]
         ends = np.clip([ys - scale * doubts[:, axis], ys + scale * doubts[:, axis]], top, top + height)
-        items += [Outline("line", x, y, 0, end - y, _DOUBT, bar) for x, y, end in zip(xs, *ends, strict=True)]
-        items += [Outline("box", 0, top, width, height), Outline("line", 0, middle, width, 0, SOFT, 0.5)]
+        items += [DrawnOutline("line", x, y, 0, end - y, _DOUBT, bar) for x, y, end in zip(xs, *ends, strict=True)]
+        items += [DrawnOutline("box", 0, top, width, height), DrawnOutline("line", 0, middle, width, 0, SOFT, 0.5)]
         steps = zip(xs, ys, np.diff(xs), np.diff(ys), strict=False)
-        items += [Outline("line", *step, colour, 1.3) for step in steps]
+        items += [DrawnOutline("line", *step, colour, 1.3) for step in steps]
         for px in (-top_px, 0, top_px):
             items.append(Label(-7, middle - scale * px + 4, f"{px:g}".replace("-", "−"), "end"))
         items.append(Label(-44, middle, f"along {name} (px)", turned=True))
     bottom, every = 2 * height + 22, max(round(_round_up(len(shifts) / 8)), 1)
     for number in {1: None} | dict.fromkeys(range(every, len(shifts) + 1, every)):
-        items += [Outline("line", xs[number - 1], bottom, 0, 5), Label(xs[number - 1], bottom + 19, str(number))]
+        items += [DrawnOutline("line", xs[number - 1], bottom, 0, 5), Label(xs[number - 1], bottom + 19, str(number))]
     items.append(Label(width / 2, bottom + 38, "projection"))
     return Drawing("The shift of each projection", (-72, -12, width + 128, bottom + 62), None, items)
 
@@ -423,32 +429,32 @@ def _with_axes(frame: PictureFrame) -> tuple[float, float, float, float]:
     return -72, -12, max(frame.width, 260) + 128, frame.height + 62
 
 
-def _axes(frame: PictureFrame, unit: LengthUnit) -> Iterator[Outline | Label]:
+def _axes(frame: PictureFrame, unit: LengthUnit) -> Iterator[DrawnOutline | Label]:
     across, up = frame.ticks()
-    yield Outline("box", 0, 0, frame.width, frame.height)
+    yield DrawnOutline("box", 0, 0, frame.width, frame.height)
     for x, mm in across:
-        yield Outline("line", x, frame.height, 0, 5)
+        yield DrawnOutline("line", x, frame.height, 0, 5)
         yield Label(x, frame.height + 19, unit.short(mm))
     for y, mm in up:
-        yield Outline("line", 0, y, -5, 0)
+        yield DrawnOutline("line", 0, y, -5, 0)
         yield Label(-9, y + 4, unit.short(mm), "end")
     yield Label(frame.width / 2, frame.height + 38, f"{'xyz'[frame.across]} ({unit.symbol})")
     yield Label(-56, frame.height / 2, f"{'xyz'[frame.up]} ({unit.symbol})", turned=True)
 
 
-def _scale_bar(frame: PictureFrame, y: float) -> Iterator[Outline | Label]:
+def _scale_bar(frame: PictureFrame, y: float) -> Iterator[DrawnOutline | Label]:
     length, label = frame.scale_bar()
-    yield Outline("line", 0, y, length, 0, INK, 4)
+    yield DrawnOutline("line", 0, y, length, 0, INK, 4)
     yield Label(length + 7, y + 4, label, "start", 11)
 
 
-def _zone(frame: PictureFrame, zone: Zone) -> Iterator[Outline | Label]:
+def _zone(frame: PictureFrame, zone: Zone) -> Iterator[DrawnOutline | Label]:
     corners = [frame.place((zone.centre_mm + np.multiply(zone.size_mm, side)).tolist()) for side in (-0.5, 0.5)]
     (left, bottom), (right, top) = np.clip(corners, 0, (frame.width, frame.height)).tolist()
     if right > left and bottom > top:
         name = zone.name if len(zone.name) <= 20 else zone.name[:19] + "…"
         width = 8 + 7.0 * len(name)
         start = max(min(left, frame.width - width), 0)
-        yield Outline("box", left, top, right - left, bottom - top, _ZONE, 1.5, dashed=zone.ignore)
-        yield Outline("box", start, top, width, 15, None, fill=_ZONE)
+        yield DrawnOutline("box", left, top, right - left, bottom - top, _ZONE, 1.5, dashed=zone.ignore)
+        yield DrawnOutline("box", start, top, width, 15, None, fill=_ZONE)
         yield Label(start + 4, top + 11, name, "start", 11, WHITE)

@@ -10,7 +10,7 @@ from laminoscan.io.slices import Slices, widest_plane
 from laminoscan.results.before_after import Comparison
 from laminoscan.results.blocks import Block, Column, Figure, Note, Section, Table
 from laminoscan.results.decisions import Kept
-from laminoscan.results.drawings import Outline, plain_drawing, profile_drawing
+from laminoscan.results.drawings import DrawnOutline, plain_drawing, profile_drawing
 from laminoscan.results.measurements import Measurement
 from laminoscan.results.pictures import StoredVolume, cut_picture, slices_in
 from laminoscan.results.units import LengthUnit, moment_text, window_text
@@ -34,9 +34,11 @@ def _figure(kept: Kept, measured: Measurement, slices: Slices, unit: LengthUnit)
     is_snapshot = measured.type == "snapshot"
     picture = cut_picture(slices, cut, window, *[_SNAPSHOT_UNITS] * is_snapshot)
     (x, y), (to_x, to_y) = (picture.frame.place(each) for each in (measured.start_mm, measured.end_mm))
-    mark = Outline("line", x, y, to_x - x, to_y - y, _RULER, 1.5)
+    mark = DrawnOutline("line", x, y, to_x - x, to_y - y, _RULER, 1.5)
     if measured.type == "region":
-        mark = Outline("box", min(x, to_x), min(y, to_y), max(abs(to_x - x), 1), max(abs(to_y - y), 1), _RULER, 1.5)
+        mark = DrawnOutline(
+            "box", min(x, to_x), min(y, to_y), max(abs(to_x - x), 1), max(abs(to_y - y), 1), _RULER, 1.5
+        )
     level = unit.number((measured.start_mm[normal] + measured.end_mm[normal]) / 2)
     title = ", ".join(filter(None, (f"{'xyz'[normal]} = {level} {unit.symbol}", str(cut.stratum))))
     drawings = [plain_drawing(picture, title, marks=[] if is_snapshot else [mark])]

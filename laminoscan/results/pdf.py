@@ -37,7 +37,7 @@ from reportlab.platypus import (
 
 from laminoscan import __version__
 from laminoscan.results import blocks
-from laminoscan.results.drawings import INK, LINE, OUTSIDE, SHADE, SOFT, TONES, Drawing, Label, Outline
+from laminoscan.results.drawings import INK, LINE, OUTSIDE, SHADE, SOFT, TONES, Drawing, DrawnOutline, Label
 
 _PLAIN, _BOLD = "DejaVuSans", "DejaVuSans-Bold"
 # PDF readers bring these themselves. Each holds the characters of its encoding.
@@ -308,7 +308,7 @@ def _draw_picture(canvas: Canvas, drawing: Drawing) -> None:
         canvas.restoreState()
 
 
-def _draw_outline(canvas: Canvas, shape: Outline) -> None:
+def _draw_outline(canvas: Canvas, shape: DrawnOutline) -> None:
     if shape.stroke:
         canvas.setStrokeColor(_colour(shape.stroke))
         canvas.setLineWidth(shape.thickness)

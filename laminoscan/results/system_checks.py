@@ -30,18 +30,18 @@ _LIKE_MAGNIFICATION = 0.1
 _MOST_LISTED = 200
 
 
-class Figure(NamedTuple):
+class QualityFigure(NamedTuple):
     name: str
     unit: str = ""
 
 
 FIGURES = {
-    "resolution_mm": Figure("basic spatial resolution", " mm"),
-    "normalised_snr": Figure("normalised SNR"),
-    "bad_pixels": Figure("bad pixels"),
-    "axis_offset_px": Figure("axis offset", " px"),
-    "scale_error_percent": Figure("scale error", " %"),
-    "iqi": Figure("IQI"),
+    "resolution_mm": QualityFigure("basic spatial resolution", " mm"),
+    "normalised_snr": QualityFigure("normalised SNR"),
+    "bad_pixels": QualityFigure("bad pixels"),
+    "axis_offset_px": QualityFigure("axis offset", " px"),
+    "scale_error_percent": QualityFigure("scale error", " %"),
+    "iqi": QualityFigure("IQI"),
 }
 MEASURED = tuple(figure for figure in FIGURES if figure != "iqi")
 

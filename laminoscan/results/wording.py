@@ -8,7 +8,8 @@ from typing import Any
 from laminoscan._core.text import counted, plural_of
 from laminoscan.acceptance.settings import unit_of
 from laminoscan.detection.table import DETECTORS
-from laminoscan.findings import Flag, FlagCode, Reason, ReasonCode, noun_of
+from laminoscan.findings import Flag, Reason, noun_of
+from laminoscan.findings.codes import FlagCode, ReasonCode
 
 NOT_EVALUABLE_MEANING = (
     "This scan can neither accept the part nor reject it. Remove the cause, and scan again. Any indications are "

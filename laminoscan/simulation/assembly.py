@@ -16,7 +16,7 @@ from laminoscan.simulation.grains import Flaw
 from laminoscan.simulation.populated import Board
 from laminoscan.simulation.settings import BOARD_MATERIALS, DefectSettings, PartFile, SolidSettings
 from laminoscan.simulation.solids import Body, Box, Cylinder, Ellipsoid, Solid
-from laminoscan.simulation.wall import Wall, make_wall
+from laminoscan.simulation.wall import WallBody, make_wall
 
 _SHAPES: dict[str, type[Solid]] = {"box": Box, "ellipsoid": Ellipsoid, "cylinder": Cylinder}
 _USUAL_PIXEL_MM = 0.1
@@ -89,7 +89,7 @@ def finest_pixel_mm(geometry: Geometry) -> float:
 def _is_exact(table: DefectSettings, hosts: Sequence[Body]) -> bool:
     """A sphere or lens, at random in a solid, has exact chords."""
     is_smooth = table.kind in ("pore", "inclusion") and not table.lumpiness and table.elongation == 1
-    return (is_smooth or table.is_lens) and table.at_mm is None and not isinstance(hosts[0], Wall)
+    return (is_smooth or table.is_lens) and table.at_mm is None and not isinstance(hosts[0], WallBody)
 
 
 def _copies(table: SolidSettings, name: str, material: int) -> Iterator[Body]:
@@ -164,13 +164,13 @@ def _grown(
     pixel_mm: float,
     random: np.random.Generator,
 ) -> Flaw:
-    if table.breaks and not isinstance(hosts[0], Wall):
+    if table.breaks and not isinstance(hosts[0], WallBody):
         raise InputError(f'a {table.kind} breaks a face of "{hosts[0].name}", which is no [[wall]]. Remove breaks.')
     for_form, for_place = random.spawn(2)
     form = make_form(table, pixel_mm, for_form)
     for host, low, high in _rooms(table, hosts, for_place):
         centre_mm = for_place.uniform(low, high)
-        if isinstance(host, Wall):
+        if isinstance(host, WallBody):
             x, y = centre_mm[:1], centre_mm[1:2]
             if table.breaks:
                 centre_mm[2] = host.surfaces.faces_mm(x, y)[table.breaks == "top"][0]
@@ -208,7 +208,7 @@ def _rooms(
     for _ in range(_TRIES):
         host = hosts[int(random.integers(len(hosts)))]
         low, high = host.bounds_mm.copy()
-        if isinstance(host, Wall):
+        if isinstance(host, WallBody):
             wall = host.surfaces.wall
             high[2] = wall.size_mm[2] / 2 + max((relief.height_mm for relief in wall.relief), default=0)
             low[2] = -high[2]

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from laminoscan._core.arrays import Floats, Triple
 from laminoscan.errors import InputError
-from laminoscan.simulation.grains import Form, Grains
+from laminoscan.simulation.grains import FlawForm, Grains
 from laminoscan.simulation.settings import DefectSettings
 from laminoscan.simulation.solids import Box
 
@@ -25,14 +25,14 @@ def drawn_mm(span_mm: float | tuple[float, float] | None, random: np.random.Gene
     return float(np.exp(random.uniform(*np.log(span_mm)))) if isinstance(span_mm, tuple) else span_mm or 0.0
 
 
-def make_form(table: DefectSettings, pixel_mm: float, random: np.random.Generator) -> Form:
+def make_form(table: DefectSettings, pixel_mm: float, random: np.random.Generator) -> FlawForm:
     """The pixel decides how fine the grains are, and nothing else."""
     direction_deg, lean_deg = (
         random.uniform(*span) if isinstance(span, tuple) else span for span in (table.direction_deg, table.lean_deg)
     )
     grain_mm = pixel_mm / _GRAINS_A_PIXEL
     if table.kind == "porosity":
-        return Form(_cloud(table, grain_mm, random), (0, 0, 0))
+        return FlawForm(_cloud(table, grain_mm, random), (0, 0, 0))
     if table.kind == "shrinkage":
         return _turned(_sponge(table, grain_mm, random), (0, 0, direction_deg))
     if table.kind in ("pore", "inclusion"):
@@ -51,9 +51,9 @@ def _axes(rotation_deg: Triple) -> Floats:
     return Box((0, 0, 0), (2, 2, 2), 1, rotation_deg).half_axes_mm
 
 
-def _turned(grains: Grains, rotation_deg: Triple, measures: dict[str, float] | None = None) -> Form:
+def _turned(grains: Grains, rotation_deg: Triple, measures: dict[str, float] | None = None) -> FlawForm:
     points_mm = grains.points_mm @ _axes(rotation_deg).T
-    return Form(Grains(points_mm, grains.volumes_mm3, grains.width_mm), rotation_deg, measures or {})
+    return FlawForm(Grains(points_mm, grains.volumes_mm3, grains.width_mm), rotation_deg, measures or {})
 
 
 def _waves(

@@ -58,7 +58,7 @@ class Grains:
 
 
 @dataclass(frozen=True, eq=False)
-class Form:
+class FlawForm:
     """A flaw about the origin, before it has a place."""
 
     grains: Grains
@@ -85,7 +85,7 @@ class Flaw(Body):
     measures: dict[str, float | list[float]] = field(kw_only=True)
 
     @classmethod
-    def of(cls, kind: str, grains: Grains, form: Form, material: int, host: Body | None) -> Self:
+    def of(cls, kind: str, grains: Grains, form: FlawForm, material: int, host: Body | None) -> Self:
         box, volume_mm3 = grains.box(form.rotation_deg), float(grains.volumes_mm3.sum())
         measures: dict[str, float | list[float]] = {
             "centre_mm": grains.centre_mm.tolist(),

@@ -12,7 +12,7 @@ from laminoscan.geometry import Geometry, View
 from laminoscan.simulation.beam import Beam
 from laminoscan.simulation.grains import Flaw
 from laminoscan.simulation.settings import Exposure
-from laminoscan.simulation.slices import Slices
+from laminoscan.simulation.slices import SlicedBody
 from laminoscan.simulation.solids import Body, paths_mm
 
 _ELECTRON_KEV, _ELECTRON_RADIUS_MM = 510.99895, 2.8179403e-12
@@ -91,7 +91,7 @@ def klein_nishina_mm2(energy_kev: float, cosine: Floats) -> Floats:
 def scattered(bodies: Sequence[Body], beam: Beam, view: View) -> Floats:
     """(rows, columns), as a share of an open pixel's signal. The beam is collimated to the detector."""
     met, points, electrons_per_mm2 = _scatterers(
-        [body for body in bodies if not isinstance(body, Flaw | Slices)], beam, view
+        [body for body in bodies if not isinstance(body, Flaw | SlicedBody)], beam, view
     )
     if not met:
         return np.zeros(view.shape)

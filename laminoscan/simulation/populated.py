@@ -21,7 +21,7 @@ from laminoscan.io.design.reading import read_design
 from laminoscan.simulation import solder
 from laminoscan.simulation.etching import Etched
 from laminoscan.simulation.settings import BoardFault, PopulatedBoard
-from laminoscan.simulation.slices import Slices, Spread
+from laminoscan.simulation.slices import SlicedBody, Spread
 from laminoscan.simulation.solids import Body
 
 _MOST_PIXELS = 2000  # a side of a copper layer
@@ -58,7 +58,7 @@ class Board:
         self._pitch_mm, self._field = pixel_mm / 3, self._seen_field(geometry, pixel_mm)
         # A level, two slopes, a bow and a twist, which each move a point 5 mm out by up to warp_mm.
         self._warp = settings.warp_mm * for_place.uniform(-1, 1, 6) / (1, 5, 5, 50, 100, 50)
-        self._slices: dict[str, list[Slices]] = defaultdict(list)  # by material
+        self._slices: dict[str, list[SlicedBody]] = defaultdict(list)  # by material
         self.joints: list[dict[str, Any]] = []
         self.defects: list[dict[str, Any]] = []
         self._bare_board(for_copper)
@@ -108,7 +108,7 @@ class Board:
         """`shares` run from `low_mm` to `high_mm` over the board's middle, whichever is the greater."""
         stack = shares.reshape(-1, *canvas.shape)
         self._slices[material].append(
-            Slices.of(material, self._materials[material], stack, canvas, (low_mm, high_mm), self._warp)
+            SlicedBody.of(material, self._materials[material], stack, canvas, (low_mm, high_mm), self._warp)
         )
 
     def _prism(

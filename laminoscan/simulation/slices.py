@@ -16,7 +16,7 @@ from laminoscan.simulation.solids import Body, Box, footprint
 
 
 @dataclass(frozen=True, eq=False)
-class Slices(Body):
+class SlicedBody(Body):
     """Its `solid` is the box around it. It takes no part in scatter: a `Spread` stands in for it."""
 
     shares: Float32s = field(kw_only=True)  # (slice, y, x), from the bottom up: how much of each cell it fills
@@ -63,7 +63,7 @@ class Spread(Body):
     share: float = field(kw_only=True)
 
     @classmethod
-    def of(cls, bodies: Sequence[Slices]) -> Self:
+    def of(cls, bodies: Sequence[SlicedBody]) -> Self:
         bounds = np.array([each.bounds_mm for each in bodies])
         low, high = bounds[:, 0].min(0), bounds[:, 1].max(0)
         box = Box(tuple(((low + high) / 2).tolist()), tuple((high - low).tolist()), 1)

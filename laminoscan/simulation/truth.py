@@ -10,11 +10,11 @@ from laminoscan.simulation.beam import Material
 from laminoscan.simulation.grains import Flaw
 from laminoscan.simulation.relief import LOSSES, extent_mm, turned
 from laminoscan.simulation.solids import Body
-from laminoscan.simulation.wall import Wall
+from laminoscan.simulation.wall import WallBody
 
 
 def defects_of(bodies: Sequence[Body], materials: Sequence[Material]) -> list[dict[str, Any]]:
-    losses = [loss for body in bodies if isinstance(body, Wall) for loss in _wall_losses(body)]
+    losses = [loss for body in bodies if isinstance(body, WallBody) for loss in _wall_losses(body)]
     return [described(body, materials) for body in bodies if body.defect] + losses
 
 
@@ -30,14 +30,14 @@ def described(body: Body, materials: Sequence[Material]) -> dict[str, Any]:
         "size_mm": solid.size_mm,
         "rotation_deg": solid.rotation_deg,
     }
-    if isinstance(body, Wall):
+    if isinstance(body, WallBody):
         entry["shape"] = "wall"
     if isinstance(body, Flaw):
         entry |= {"shape": "grains", **body.measures}
     return entry
 
 
-def _wall_losses(body: Wall) -> Iterator[dict[str, Any]]:
+def _wall_losses(body: WallBody) -> Iterator[dict[str, Any]]:
     wall = body.surfaces.wall
     for relief in wall.relief:
         if relief.kind not in LOSSES:

@@ -42,7 +42,7 @@ class _Maps:
 
 
 @dataclass(frozen=True, eq=False)
-class Wall(Body):
+class WallBody(Body):
     """Its `solid` is the box around it."""
 
     surfaces: Surfaces = field(kw_only=True)
@@ -114,7 +114,7 @@ def make_wall(
     geometry: Geometry | None,
     pixel_mm: float,
     random: np.random.Generator,
-) -> Wall:
+) -> WallBody:
     """The maps hold what the views see, at about a cell a pixel. The wall's shape does not depend on them."""
     surfaces = Surfaces(table, random)
     whole_mm = np.array(table.centre_mm[:2]) + np.outer((-0.5, 0.5), table.size_mm[:2])
@@ -135,7 +135,7 @@ def make_wall(
     low_mm, high_mm = _z_range_mm(surfaces, whole_mm)
     box = Box((*table.centre_mm[:2], (low_mm + high_mm) / 2), (*table.size_mm[:2], high_mm - low_mm), 1)
     maps = _Maps(seen_mm[0], pitch_mm, heights_mm, shares)
-    return Wall(name, box, materials[0], surfaces=surfaces, maps=maps, second=materials[1])
+    return WallBody(name, box, materials[0], surfaces=surfaces, maps=maps, second=materials[1])
 
 
 def _z_range_mm(surfaces: Surfaces, area_mm: Floats) -> tuple[float, float]:

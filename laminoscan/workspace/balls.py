@@ -27,7 +27,7 @@ class BallSite:
 
 
 @dataclass(frozen=True)
-class BallGrid:
+class BallTable:
     balls: tuple[BallSite, ...]  # row by row
     rows: tuple[str, ...]  # their labels, which are empty if the pads are not named as on a package
     columns: tuple[str, ...]
@@ -40,7 +40,7 @@ def joints_of(indication: Indication) -> set[str]:
     return {indication.joint, *(re.findall(r"\w+", indication.joint) if indication.kind == "bridge" else ())}
 
 
-def lay_out(report: Report) -> dict[str, BallGrid]:
+def lay_out(report: Report) -> dict[str, BallTable]:
     """By component, which is "" for the balls that have plain names."""
     places: dict[str, dict[str, tuple[Triple, Joint | None]]] = {}
     for joint in report.joints:
@@ -54,7 +54,7 @@ def lay_out(report: Report) -> dict[str, BallGrid]:
     return {component: _grid(component, own, faults) for component, own in places.items()}
 
 
-def _grid(component: str, places: dict[str, tuple[Triple, Joint | None]], faults: dict[str, set[str]]) -> BallGrid:
+def _grid(component: str, places: dict[str, tuple[Triple, Joint | None]], faults: dict[str, set[str]]) -> BallTable:
     by_name = _by_name([name.removeprefix(f"{component}.") for name in places])
     cells, rows, columns = by_name or _by_position([at[:2] for at, _ in places.values()])
     balls = [
@@ -63,7 +63,7 @@ def _grid(component: str, places: dict[str, tuple[Triple, Joint | None]], faults
     ]
     if by_name or not component:
         balls.sort(key=lambda ball: (ball.row, ball.column))
-    return BallGrid(tuple(balls), rows, columns)
+    return BallTable(tuple(balls), rows, columns)
 
 
 def _by_name(names: list[str]) -> _Cells | None:

@@ -10,7 +10,7 @@ from laminoscan._core.text import counted
 from laminoscan.geometry.positions import Area
 
 if TYPE_CHECKING:
-    from laminoscan.pipeline.covering import Covering, Layout
+    from laminoscan.pipeline.covering import Covering, PositionLayout
 
 _COLUMNS, _ROWS = 72, 24  # a character is twice as high as wide
 _KEY = ": in one volume   + in several   X in none   . nothing to inspect"
@@ -31,7 +31,7 @@ def covering_lines(covering: "Covering") -> Iterator[str]:
         yield from (*tomlkit.dumps({"position": listing}).splitlines(), "")
 
 
-def _drawn(covering: "Covering", layout: "Layout") -> Iterator[str]:
+def _drawn(covering: "Covering", layout: "PositionLayout") -> Iterator[str]:
     """Seen from the detector, with y up."""
     area = Area.around(np.concatenate([each.corners for each in (covering.outline, *layout.fields)]))
     (width_mm, height_mm), step_mm = area.size_mm, max(area.size_mm[0] / _COLUMNS, area.size_mm[1] / _ROWS / 2)

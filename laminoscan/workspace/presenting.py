@@ -21,9 +21,9 @@ from laminoscan.workspace.draft import unit_of
 
 if TYPE_CHECKING:
     from laminoscan._core.arrays import Float32s
-    from laminoscan.pipeline.comparison import Comparison, MethodTrial
+    from laminoscan.pipeline.comparison import MethodComparison, MethodTrial
     from laminoscan.pipeline.plan import Plan
-    from laminoscan.pipeline.sweep import Sweep
+    from laminoscan.pipeline.sweep import AlignmentSweep
     from laminoscan.pipeline.timing import TimeEstimate
     from laminoscan.registration.scanner import Calibration
 
@@ -116,7 +116,7 @@ def trajectory_text(trajectory: Trajectory, notes: Sequence[str], folder: Path) 
     return "".join(f"# {' '.join(note.split())}\n" for note in notes) + tomlkit.dumps(table)
 
 
-def sweep_sheet(found: "Sweep") -> Image.Image:
+def sweep_sheet(found: "AlignmentSweep") -> Image.Image:
     """Three by three, each with its value."""
     greys = found.greys(found.telling_slice)
     scale = _SWEEP_PIXELS / max(greys.shape[1:])
@@ -142,7 +142,7 @@ def picture_of(trial: "MethodTrial") -> NDArray[np.uint8]:
     return np.rint(255 * np.clip((np.vstack([above, gap, side]) - low) / max(high - low, 1e-30), 0, 1)).astype(np.uint8)
 
 
-def comparison_page(found: "Comparison") -> str:
+def comparison_page(found: "MethodComparison") -> str:
     from jinja2 import Environment
 
     trials = [(trial, figures_of(trial), _png(picture_of(trial))) for trial in found.trials]

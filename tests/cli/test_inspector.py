@@ -8,6 +8,7 @@ import pytest
 
 from laminoscan.pipeline.run import inspect_scan
 from laminoscan.recipe import load_recipe
+from tests import boards
 
 WHO = "--name", "Jörg", "--reason", "seen in the slice"
 RULES = """
@@ -61,6 +62,12 @@ def test_the_rules_judge_an_added_indication(call, shown, kind, x_mm, size_mm, v
     now = shown("sound")
     assert (now["verdict"], now["defects"], now["amended"]["verdict"]) == ("accept", [], verdict)
     assert call("verify", "sound", "--result-only")[0] == 0
+
+
+def test_a_batchs_summary_among_the_results_is_passed_over(call):
+    Path("summary-2.csv").touch()
+    assert call("verify", "sound", "summary-2.csv", "--result-only")[0] == 0
+    assert call("verify", "summary-2.csv")[0] == 2
 
 
 def test_changes_and_dismissals_count_with_what_was_found(call, shown):
@@ -131,3 +138,8 @@ def test_plain_voxels_hold_the_volume_and_each_indications_number(call, shown):
 def test_a_run_goes_to_results_by_default(call, small_recipe, sound_scan):
     assert call("run", small_recipe, sound_scan)[0] == 0
     assert Path("results/sound/report.pdf").is_file()
+
+
+def test_a_volume_that_lies_beside_the_board_is_not_called_ready(call, tmp_path):
+    loaded = boards.write_recipe(tmp_path, board=boards.PLACED | {"centre_mm": [-40, -40]})
+    assert "holds nothing to inspect" in call("check", loaded.path)[1]

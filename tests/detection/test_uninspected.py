@@ -6,7 +6,7 @@ import pytest
 from laminoscan.detection import region
 from laminoscan.geometry import Clara, Detector, Grid, Volume
 from laminoscan.geometry.coverage import coverage
-from laminoscan.preprocessing.gaps import Gaps, find_gaps
+from laminoscan.preprocessing.gaps import UnmeasuredShare, find_gaps
 from laminoscan.recipe import load_recipe
 from tests.steps import flag_codes, judge
 
@@ -27,7 +27,7 @@ def sound_part(loaded, gaps):
     "gap", [np.s_[:0], np.s_[:, 35:37], np.s_[20:24, 20:24], np.s_[:4]], ids=["none", "lines", "off the axis", "rim"]
 )
 def test_gaps_that_hide_no_place_change_nothing(small_loaded, gap):
-    assert gaps_of(small_loaded, gap) == Gaps()
+    assert gaps_of(small_loaded, gap) == UnmeasuredShare()
 
 
 def test_a_small_hole_on_the_axis_is_found_in_a_fine_volume():

@@ -1,7 +1,7 @@
 import re
 from typing import get_args
 
-from laminoscan.findings import FlagCode, ReasonCode
+from laminoscan.findings.codes import FlagCode, ReasonCode
 from tests.docs.manual import ROOT
 
 

@@ -6,7 +6,8 @@ from typing import get_args
 import pytest
 
 import laminoscan
-from laminoscan.findings import FlagCode, Reason, ReasonCode, flag, reason
+from laminoscan.findings import Reason, flag, reason
+from laminoscan.findings.codes import FlagCode, ReasonCode
 from laminoscan.results import wording
 from laminoscan.results.wording import SENTENCES, sentence, sentences
 

@@ -11,7 +11,7 @@ from laminoscan._core.arrays import Float32s
 from laminoscan._core.progress import OnProgress, Progress
 from laminoscan._core.statistics import robust_sigma
 from laminoscan.detection.copper import THRESHOLDS
-from laminoscan.detection.copper.sheets import STAGE, STEPS, Sheets, near_holes, separate
+from laminoscan.detection.copper.sheets import STAGE, STEPS, CopperLayers, near_holes, separate
 from laminoscan.detection.protocol import Detectability, DetectionResult
 from laminoscan.detection.region import Mask, well_covered
 from laminoscan.detection.settings import DetectionSettings
@@ -107,7 +107,7 @@ def _clutter(difference: Float32s, where: Mask, canvas: Canvas) -> Float32s:
 def _faults(
     board: PlacedBoard,
     canvas: Canvas,
-    sheets: Sheets,
+    sheets: CopperLayers,
     index: int,
     difference: Float32s,
     threshold: Float32s,

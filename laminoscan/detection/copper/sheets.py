@@ -31,7 +31,7 @@ _BACKGROUND_MM, _BIN = 0.7, 8  # the sigma of what counts as laminate and scatte
 _ITERATIONS = 3
 
 
-class Sheets(NamedTuple):
+class CopperLayers(NamedTuple):
     """Arrays are (layer, y, x) on the grid's columns, from the bottom up, in units of each layer's foil."""
 
     drawn: Float32s  # the design, where each layer lies and as the scan blurs it
@@ -83,7 +83,7 @@ class _Stack:
         return out * secants
 
 
-def separate(scan: PreparedScan, board: PlacedBoard, grid: Grid, on_progress: OnProgress) -> Sheets | None:
+def separate(scan: PreparedScan, board: PlacedBoard, grid: Grid, on_progress: OnProgress) -> CopperLayers | None:
     """None if no view looks steeply enough through the board."""
     ways = np.subtract(grid.centre_mm, scan.geometry.vectors[:, :3])
     runs = np.linalg.norm(ways[:, :2], axis=1) / np.maximum(np.abs(ways[:, 2]), 1e-9)
@@ -128,7 +128,7 @@ def separate(scan: PreparedScan, board: PlacedBoard, grid: Grid, on_progress: On
         on_progress(Progress(STAGE, 2 + step, STEPS))
         changes = solver.back(total)[0] if step else changes
         total = (drawn + total + 0.7 * changes).clip(0, 1) - drawn if step < _ITERATIONS - 1 else total + changes
-    return Sheets(
+    return CopperLayers(
         drawn[inner],
         crisp[inner],
         (drawn + total)[inner],

@@ -8,7 +8,7 @@ from laminoscan.detection.ellipsoids import THRESHOLDS
 from laminoscan.detection.ellipsoids import equations as eq
 from laminoscan.detection.ellipsoids.contrast import Gain
 from laminoscan.detection.ellipsoids.depths import lie_inside
-from laminoscan.detection.ellipsoids.edges import SoundPart
+from laminoscan.detection.ellipsoids.edges import SoundProjection
 from laminoscan.detection.ellipsoids.fitting import BALL, USUAL_BLUR, EllipsoidFit, Prior, shrink_to_fill
 from laminoscan.detection.ellipsoids.outlines import Outline, SeparateFit
 from laminoscan.detection.ellipsoids.patches import cut_patches, local_contrasts, neighbours
@@ -25,7 +25,7 @@ class Candidates:
         indications: list[Indication],
         scan: PreparedScan,
         grid: Grid,
-        sound: SoundPart,
+        sound: SoundProjection,
         on_progress: OnProgress,
         blur_mm: float,
     ) -> None:

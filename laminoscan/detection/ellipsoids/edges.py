@@ -18,7 +18,7 @@ _BAND_PX = 1.0, 6.0  # sigmas: finer detail is mostly noise, and coarser is scat
 _SIGMAS_PX = np.geomspace(0.5, 8, 49)
 
 
-class SoundPart(NamedTuple):
+class SoundProjection(NamedTuple):
     """How the sound part shows in the projections."""
 
     attenuation_per_mm: float
@@ -30,20 +30,20 @@ class SoundPart(NamedTuple):
         return _blurred(shape.chords_mm(view), self.blur_px) if self.blur_px else shape.chords_mm(view)
 
 
-def sound_part(scan: PreparedScan, attenuation_per_mm: float) -> SoundPart:
+def sound_part(scan: PreparedScan, attenuation_per_mm: float) -> SoundProjection:
     """With the blur that makes a model's projections match the scan's. It dims the volume, so its level is fitted too.
 
     Edges that are rounded, or lie off their drawing, are also matched better by a blurred model, but never well.
     """
     if not scan.model or not scan.shape:
-        return SoundPart(attenuation_per_mm)
+        return SoundProjection(attenuation_per_mm)
     middle = tuple(slice(max(n - _PIXELS, 0) // 2, (n + _PIXELS) // 2) for n in scan.geometry.detector_shape)
     indices = evenly_spaced(len(scan.geometry), min(_PROJECTIONS + 1, len(scan.geometry)))[:_PROJECTIONS]
     images = np.array([scan.projections[index][middle] for index in indices], np.float32)
     chords = np.array([scan.shape.chords_mm(scan.geometry[index])[middle] for index in indices], np.float32)
     seen = np.isfinite(images)
     if not (energy := float(chords[seen] @ chords[seen])):
-        return SoundPart(attenuation_per_mm)
+        return SoundProjection(attenuation_per_mm)
     fitted_per_mm = float(images[seen] @ chords[seen]) / energy
     images = np.where(seen, images, chords * np.float32(fitted_per_mm))
     scan.linearise(straight := images.copy())
@@ -61,9 +61,9 @@ def sound_part(scan: PreparedScan, attenuation_per_mm: float) -> SoundPart:
         best_px, residuals = float(sigma_px), tried
     noise, misfit = robust_sigma(residuals) ** 2, float(np.mean(residuals**2))
     if not (best_px and sharp - misfit > max(misfit - noise, THRESHOLDS.min_edge_gain * noise)):
-        return SoundPart(attenuation_per_mm)
+        return SoundProjection(attenuation_per_mm)
     lengths = _blurred(chords, best_px)[seen]
-    return SoundPart(float(images[seen] @ lengths / (lengths @ lengths)), best_px)
+    return SoundProjection(float(images[seen] @ lengths / (lengths @ lengths)), best_px)
 
 
 def _blurred(images: Float32s, sigma_px: float) -> Float32s:

@@ -19,7 +19,7 @@ from laminoscan._core.statistics import robust_sigma
 from laminoscan._core.threads import in_threads
 from laminoscan.detection.ellipsoids import THRESHOLDS
 from laminoscan.detection.ellipsoids.depths import lie_inside
-from laminoscan.detection.ellipsoids.edges import SoundPart
+from laminoscan.detection.ellipsoids.edges import SoundProjection
 from laminoscan.detection.ellipsoids.patches import frame_of
 from laminoscan.findings import Indication
 from laminoscan.geometry import Grid, View
@@ -35,7 +35,7 @@ _AT_ONCE = 8
 def faint_pores(
     scan: PreparedScan,
     grid: Grid,
-    sound: SoundPart,
+    sound: SoundProjection,
     pixel_mm: float,
     listed: Sequence[Indication],
     on_progress: OnProgress,
@@ -66,7 +66,7 @@ def faint_pores(
     return [spot for spot, is_inside in zip(found, inside, strict=True) if is_inside]
 
 
-def _filtered(scan: PreparedScan, index: int, sound: SoundPart, bins: list[int]) -> Iterator[Float32s]:
+def _filtered(scan: PreparedScan, index: int, sound: SoundProjection, bins: list[int]) -> Iterator[Float32s]:
     """For each binning: a projection less the sound part, with all but spots of that scale filtered out."""
     image = scan.projections[index]
     if scan.model:  # a plate's lengths have no detail for the filter to keep

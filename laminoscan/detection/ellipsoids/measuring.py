@@ -11,7 +11,7 @@ from laminoscan.detection.ellipsoids import THRESHOLDS
 from laminoscan.detection.ellipsoids.candidates import Candidates
 from laminoscan.detection.ellipsoids.contrast import Gain, expected_gain, held_against_outlines
 from laminoscan.detection.ellipsoids.depths import lie_inside, with_depths
-from laminoscan.detection.ellipsoids.edges import SoundPart, sound_part
+from laminoscan.detection.ellipsoids.edges import SoundProjection, sound_part
 from laminoscan.detection.ellipsoids.faint import faint_pores
 from laminoscan.detection.ellipsoids.figures import with_figures
 from laminoscan.detection.ellipsoids.fitting import USUAL_BLUR, EllipsoidFit, Prior
@@ -133,7 +133,7 @@ class _Work:
         return pixel_at_part_mm(self.scan.geometry, self.grid)
 
     @cached_property
-    def sound(self) -> SoundPart:
+    def sound(self) -> SoundProjection:
         return sound_part(self.scan, self.attenuation_per_mm)
 
     @cached_property

@@ -11,7 +11,7 @@ from laminoscan._core.progress import OnProgress
 from laminoscan._core.sampling import evenly_spaced
 from laminoscan._core.statistics import robust_sigma
 from laminoscan.detection.ellipsoids import THRESHOLDS
-from laminoscan.detection.ellipsoids.edges import SoundPart
+from laminoscan.detection.ellipsoids.edges import SoundProjection
 from laminoscan.geometry import View
 from laminoscan.io.selection import binned
 from laminoscan.prepared_scan import PreparedScan
@@ -44,7 +44,7 @@ class Patches:
 
 
 def cut_patches(
-    scan: PreparedScan, centres_mm: Floats, radii_mm: Floats, sound: SoundPart, on_progress: OnProgress
+    scan: PreparedScan, centres_mm: Floats, radii_mm: Floats, sound: SoundProjection, on_progress: OnProgress
 ) -> Patches:
     """Cut each indication's surroundings out of evenly spaced projections, and subtract the sound part.
 
@@ -83,7 +83,7 @@ def _pixels_in(boxes: Integers, scan: PreparedScan, index: int) -> Float32s:
     return image
 
 
-def _lengths_in(boxes: Integers, scan: PreparedScan, view: View, sound: SoundPart) -> Float32s:
+def _lengths_in(boxes: Integers, scan: PreparedScan, view: View, sound: SoundProjection) -> Float32s:
     """The sound part's, on the whole detector; traced only in the boxes where that is quicker, as it is for no mesh."""
     windows = [(top, left, rows * step, columns * step) for left, top, columns, rows, step, _ in boxes.tolist() if rows]
     cost = sum(rows * columns + _PIXELS_A_CALL for *_, rows, columns in windows)

@@ -143,7 +143,7 @@ class SolderJoints(Detector):
 
     def check_files(self, settings: DetectionSettings) -> None:
         if settings.pads:
-            from laminoscan.detection.joints.layout import read_pads
+            from laminoscan.io.design.pad_list import read_pads
 
             read_pads(settings.pads)
 

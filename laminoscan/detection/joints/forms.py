@@ -17,7 +17,7 @@ _OUT = np.linspace(0, 1.5, 22)  # in radii of the package's usual ball
 _LEVELS = 13
 
 
-class Form(NamedTuple):
+class BallForm(NamedTuple):
     lower_width_mm: float  # just above its lower land
     upper_width_mm: float
     height_mm: float
@@ -27,7 +27,7 @@ class Form(NamedTuple):
     only_narrow_at_a_land: bool = False  # as it also looks over a large void, whose shell is too thin to show
 
 
-def forms_of(volume: Volume, balls: Sequence[Ball], sound: SoundBall) -> list[Form]:
+def forms_of(volume: Volume, balls: Sequence[Ball], sound: SoundBall) -> list[BallForm]:
     """The volume draws every ball out in depth, so it only tells how each differs from the `sound` one."""
     radius_mm, places = usual(balls, "radius_mm"), np.array([ball.place for ball in balls])
     planes_mm = heights_mm(balls, places)
@@ -55,7 +55,7 @@ def forms_of(volume: Volume, balls: Sequence[Ball], sound: SoundBall) -> list[Fo
     is_open |= lower | halfway | upper
     step_mm = sound.height * radius_mm / _LEVELS
     return [
-        Form(
+        BallForm(
             float(own[0]),
             float(own[-1]),
             float(step_mm * (own / (radius_mm / 2)).clip(0, 1).sum()),

@@ -13,8 +13,8 @@ from laminoscan._core.threads import in_threads
 from laminoscan.detection.joints import THRESHOLDS
 from laminoscan.detection.joints.balls import ANGLES, Ball, sample
 from laminoscan.detection.joints.bridges import find_bridges
-from laminoscan.detection.joints.forms import Form, forms_of
-from laminoscan.detection.joints.layout import PadLayout, Pads, designed_grid, listed_grid, own_grid, tree
+from laminoscan.detection.joints.forms import BallForm, forms_of
+from laminoscan.detection.joints.layout import PadLayout, designed_grid, listed_grid, own_grid, tree
 from laminoscan.detection.joints.packages import heights_mm, packages_of, usual
 from laminoscan.detection.joints.shadows import Shadows, SoundBall
 from laminoscan.detection.joints.tally import Tally
@@ -22,6 +22,7 @@ from laminoscan.detection.joints.voids import Voiding, sound_ball_of, voiding_of
 from laminoscan.findings import Indication, Joint, Side, flag, reason
 from laminoscan.geometry import Volume
 from laminoscan.geometry.board import Land, as_pairs, outward
+from laminoscan.io.design.pad_list import Pads
 from laminoscan.prepared_scan import PreparedScan
 from laminoscan.registration.board import PlacedBoard
 
@@ -54,7 +55,7 @@ class BallGrid:
 
 
 class _Measured(NamedTuple):
-    form: Form
+    form: BallForm
     voiding: Voiding | None
     widening: float  # of the true outline over the volume's, which blur draws inwards
 

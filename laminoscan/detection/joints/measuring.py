@@ -13,7 +13,6 @@ from laminoscan.detection.joints import THRESHOLDS
 from laminoscan.detection.joints.balls import find_balls
 from laminoscan.detection.joints.barrels import measure_barrels
 from laminoscan.detection.joints.grids import designed_grids, free_grids, measure_grids
-from laminoscan.detection.joints.layout import read_pads
 from laminoscan.detection.joints.leads import measure_flat_joints
 from laminoscan.detection.joints.tally import Tally
 from laminoscan.detection.protocol import Detectability, DetectionResult
@@ -22,6 +21,7 @@ from laminoscan.detection.sharpness import FWHM_PER_SIGMA, assumed_sharpness
 from laminoscan.findings import Sharpness, flag, reason
 from laminoscan.geometry import Volume
 from laminoscan.geometry.board import Land, as_pairs, outward
+from laminoscan.io.design.pad_list import read_pads
 from laminoscan.prepared_scan import PreparedScan
 from laminoscan.registration.board import PlacedBoard, register_board
 

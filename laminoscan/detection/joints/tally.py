@@ -8,7 +8,8 @@ import numpy as np
 from laminoscan._core.arrays import Floats
 from laminoscan.detection.joints.voids import Voiding
 from laminoscan.detection.region import Mask, well_covered
-from laminoscan.findings import Flag, FlagCode, Indication, Joint, Reason, flag
+from laminoscan.findings import Flag, Indication, Joint, Reason, flag
+from laminoscan.findings.codes import FlagCode
 from laminoscan.geometry import Geometry, Grid
 from laminoscan.geometry.coverage import coverage
 

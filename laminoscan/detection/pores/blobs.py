@@ -11,8 +11,8 @@ from scipy import ndimage
 from laminoscan._core.arrays import Floats
 from laminoscan.detection.pores import THRESHOLDS
 from laminoscan.detection.pores.background import SoundMaterial
-from laminoscan.detection.pores.clutter import Ball
-from laminoscan.detection.pores.residuals import Body, Residuals
+from laminoscan.detection.pores.clutter import MatchedBall
+from laminoscan.detection.pores.residuals import PointMasses, Residuals
 from laminoscan.detection.pores.search import Peak, Scale
 from laminoscan.detection.pores.voxels import Voxels, Window, around, touching
 from laminoscan.detection.region import Mask
@@ -30,7 +30,7 @@ class Blob:
     voxels: float
     flat: bool = False
     diameter: float | None = None  # of the ball that matches it in strong clutter
-    shadow: Body | None = None  # as it was taken out of the projections
+    shadow: PointMasses | None = None  # as it was taken out of the projections
 
     @property
     def extent(self) -> Floats:
@@ -115,7 +115,7 @@ def find_blobs(
 
 
 def with_balls(
-    blobs: list[Blob], balls: list[Ball], residuals: Residuals, grid: Grid, attenuation_per_mm: float
+    blobs: list[Blob], balls: list[MatchedBall], residuals: Residuals, grid: Grid, attenuation_per_mm: float
 ) -> list[Blob]:
     """A ball sizes the blob that it matches, or is a new one unless the projections show it to be another's smear."""
     blobs = list(blobs)
@@ -140,7 +140,7 @@ def with_balls(
         if any(each.is_large and each.outline.within(near).any() for each in blobs):
             continue  # the filters ring along its edge
         peak = ball.contrast * attenuation_per_mm
-        evidence = residuals.evidence(Body.of(outline.places(), np.full(outline.inside.sum(), peak), grid))
+        evidence = residuals.evidence(PointMasses.of(outline.places(), np.full(outline.inside.sum(), peak), grid))
         if not evidence or evidence.amplitude > evidence.doubt:
             blobs.append(
                 Blob(
@@ -256,7 +256,7 @@ def _outline(scale: Scale, peak: Peak, grid: Grid) -> Blob | None:
     # Its shadow reaches beyond the half height.
     skirt = outline.grown(1, scale.values.shape).enlarged(scale.step, grid.shape).places()
     values = scale.values[*(skirt // scale.step).T]
-    shadow = Body.of(skirt, np.where(values * peak.value > 0, values, 0), grid)
+    shadow = PointMasses.of(skirt, np.where(values * peak.value > 0, values, 0), grid)
     return Blob(
         peak.value,
         peak.noise,

@@ -25,21 +25,21 @@ DIAMETERS = 3 * 1.2 ** np.arange(10)  # in voxels
 _SIDE, _DEEPEST, _MARGIN = 136, 56, np.array([4, 12, 12])  # of the blocks that are filtered, with their margins
 
 
-class Ball(NamedTuple):
+class MatchedBall(NamedTuple):
     centre: Floats  # (z, y, x), in voxels
     diameter: float
     contrast: float  # over an empty pore's, which is -1
     score: float
 
 
-class Balls(NamedTuple):
-    found: list[Ball]  # clearest first
+class MatchedBalls(NamedTuple):
+    found: list[MatchedBall]  # clearest first
     clutter: Floats  # of the contrast, for each of `DIAMETERS`
 
 
 def find_balls(
     deviation: Float32s, where: Mask, attenuation_per_mm: float, rays: Floats, is_patterned: bool = False
-) -> Balls | None:
+) -> MatchedBalls | None:
     """None if the plain search sees a small pore, or if the clutter is no smoother than one.
 
     `deviation` and `where` are (z, y, x), and `rays` are the directions through the volume, (n, 3) along x, y and z.
@@ -56,7 +56,7 @@ def find_balls(
     least_gain = 0 if is_patterned else THRESHOLDS.min_whitening_gain
     if (filters := _filters(_block(deviation, middle, attenuation_per_mm), rays, least_gain)) is None:
         return None
-    found, clutter = list[Ball](), np.zeros(len(DIAMETERS))
+    found, clutter = list[MatchedBall](), np.zeros(len(DIAMETERS))
     for first in product(*(sorted({*range(0, n - s, s), n - s}) for n, s in zip(deviation.shape, size, strict=True))):
         box = tuple(map(slice, first, first + size))
         if where[box].mean() > 0.1:
@@ -64,10 +64,10 @@ def find_balls(
             sigmas = np.array([robust_sigma(each[:, ::2, ::2][where[box][:, ::2, ::2]]) for each in contrasts])
             found += (each._replace(centre=each.centre + first) for each in _peaks(contrasts, sigmas, where[box]))
             clutter = np.maximum(clutter, sigmas)
-    return Balls(_without_side_lobes([each for each in found if _is_no_side(each, deviation.shape)]), clutter)
+    return MatchedBalls(_without_side_lobes([each for each in found if _is_no_side(each, deviation.shape)]), clutter)
 
 
-def _is_no_side(ball: Ball, shape: tuple[int, ...]) -> bool:
+def _is_no_side(ball: MatchedBall, shape: tuple[int, ...]) -> bool:
     """The filters run off the volume at its sides, and more of a texture is left along them."""
     inset = np.minimum(ball.centre[1:], np.subtract(shape[1:], 1) - ball.centre[1:]).min()
     if inset <= THRESHOLDS.rim_voxels:
@@ -149,7 +149,7 @@ def _contrasts(block: Float32s, filters: list[Float32s]) -> Float32s:
     return np.array(in_threads(lambda each: np.fft.irfftn(spectrum * each, block.shape, (0, 1, 2))[inner], filters))
 
 
-def _peaks(contrasts: Float32s, sigmas: Floats, where: Mask) -> Iterator[Ball]:
+def _peaks(contrasts: Float32s, sigmas: Floats, where: Mask) -> Iterator[MatchedBall]:
     for number, (own, sigma) in enumerate(zip(contrasts, sigmas, strict=True)):
         # The outermost slices hold most of the clutter.
         by_slice = np.array(
@@ -167,12 +167,14 @@ def _peaks(contrasts: Float32s, sigmas: Floats, where: Mask) -> Iterator[Ball]:
             strengths = np.abs(own[box]) * (labels[box] == label)
             place = np.add(np.unravel_index(strengths.argmax(), strengths.shape), [w.start for w in box])
             contrast = float(own[*place])
-            yield Ball(place.astype(np.float64), float(DIAMETERS[number]), contrast, abs(contrast) / by_slice[place[0]])
+            yield MatchedBall(
+                place.astype(np.float64), float(DIAMETERS[number]), contrast, abs(contrast) / by_slice[place[0]]
+            )
 
 
-def _without_side_lobes(balls: list[Ball]) -> list[Ball]:
+def _without_side_lobes(balls: list[MatchedBall]) -> list[MatchedBall]:
     """A ball also shows in the filters of other diameters, and as rings around itself."""
-    kept: list[Ball] = []
+    kept: list[MatchedBall] = []
     for ball in sorted(balls, key=lambda each: -each.score)[: THRESHOLDS.max_indications]:
         for other in kept:
             apart = math.dist(ball.centre, other.centre) / ((ball.diameter + other.diameter) / 2)

@@ -12,7 +12,7 @@ from laminoscan._core.arrays import Float32s, Floats
 from laminoscan.detection.ellipsoids.patches import fixed_noise_share, frame_of
 from laminoscan.detection.pores import THRESHOLDS
 from laminoscan.detection.pores.blobs import Blob
-from laminoscan.detection.pores.residuals import Body, Evidence, Residuals
+from laminoscan.detection.pores.residuals import Evidence, PointMasses, Residuals
 from laminoscan.detection.pores.search import Scale
 from laminoscan.detection.pores.sheets import SLICES_A_LAYER, Sheets
 from laminoscan.detection.pores.voxels import Voxels, around, feret_diameter, touching
@@ -148,7 +148,7 @@ def find_cracks(
     pieces.sort(key=lambda each: -each.weights.sum())
     plain = [_outlined(blob) for blob in narrow]
     pieces[:0] = [piece for piece in plain if piece.is_crack_like and piece.aspect > THRESHOLDS.plain_crack_aspect]
-    bodies = [Body.of(each.places, -each.weights, grid) for each in pieces]
+    bodies = [PointMasses.of(each.places, -each.weights, grid) for each in pieces]
     real = []
     for piece, body, alone in zip(pieces, bodies, [residuals.evidence(body) for body in bodies], strict=True):
         if alone and (evidence := residuals.evidence(body)) and evidence.confirms(alone.amplitude):
@@ -193,6 +193,12 @@ def to_its_tips(crack: Crack, finest: Scale, pores: Sequence[Voxels]) -> Crack:
     return replace(crack, outline=Voxels.union([crack.outline, more]), tips=np.vstack([crack.tips, more.places()]))
 
 
+def length_uncertainty_mm(length_mm: float, score: float, voxel_mm: float) -> float:
+    """Its tips fade, and the sooner the fainter it is."""
+    share = THRESHOLDS.crack_length_share + THRESHOLDS.crack_length_sigmas / max(score, 1)
+    return share * length_mm + THRESHOLDS.crack_length_voxels * voxel_mm
+
+
 def crack_indication(crack: Crack, grid: Grid, attenuation_per_mm: float) -> Indication:
     """Not yet numbered."""
     voxel_mm, depth_mm = grid.voxel_mm[0], grid.voxel_mm[2]
@@ -204,8 +210,7 @@ def crack_indication(crack: Crack, grid: Grid, attenuation_per_mm: float) -> Ind
     opening_mm = crack.opening(attenuation_per_mm) * voxel_mm
     volume_mm3 = float(crack.weights.sum()) / attenuation_per_mm * math.prod(grid.voxel_mm)
     diameter_mm = math.cbrt(6 / math.pi * volume_mm3)
-    share = THRESHOLDS.crack_length_share + THRESHOLDS.crack_length_sigmas / max(crack.score, 1)
-    uncertainty_mm = share * length_mm + THRESHOLDS.crack_length_voxels * voxel_mm
+    uncertainty_mm = length_uncertainty_mm(length_mm, crack.score, voxel_mm)
     if any(w.start <= 2 or w.stop >= n - 2 for w, n in zip(crack.outline.window[1:], grid.shape[1:], strict=True)):
         uncertainty_mm = length_mm  # as much again may lie beyond the volume
     return Indication(

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from laminoscan._core.arrays import Float32s, Floats
 from laminoscan._core.jit import inlined, kernel
 from laminoscan._core.sampling import evenly_spaced, scrambled
-from laminoscan._core.statistics import SIGMA_PER_MAD, robust_sigma
+from laminoscan._core.statistics import SIGMA_PER_MAD, robust_sigma, weighted_median
 from laminoscan._core.threads import fill, in_threads, split, thread_count
 from laminoscan.detection.ellipsoids.patches import frame_of
 from laminoscan.detection.pores import THRESHOLDS
@@ -35,22 +35,22 @@ _BIN = 4  # pixels a side of the cells that give a projection's level
 Indices = NDArray[np.intp]
 
 
-class Body(NamedTuple):
+class PointMasses(NamedTuple):
     """A candidate as points of attenuation."""
 
     points_mm: Floats  # (n, 3)
     masses_mm2: Floats  # each one's attenuation, less the sound part's, times its volume
 
     @classmethod
-    def of(cls, places: Floats | Indices, values_per_mm: Floats | Float32s, grid: Grid) -> "Body":
+    def of(cls, places: Floats | Indices, values_per_mm: Floats | Float32s, grid: Grid) -> "PointMasses":
         """`places` are (n, 3) indices into the grid, (z, y, x)."""
         return cls(
             np.ascontiguousarray(grid.position_mm(places)),
             np.multiply(values_per_mm, math.prod(grid.voxel_mm), dtype=np.float64),
         )
 
-    def times(self, factor: float) -> "Body":
-        return Body(self.points_mm, self.masses_mm2 * factor)
+    def times(self, factor: float) -> "PointMasses":
+        return PointMasses(self.points_mm, self.masses_mm2 * factor)
 
 
 class Evidence(NamedTuple):
@@ -101,7 +101,7 @@ class Residuals:
         steps = np.concatenate([_steps(self._image(self._cells, index)) for index in evenly_spaced(len(views), 4)])
         self.noise = max(robust_sigma(steps[np.isfinite(steps)]) / math.sqrt(2), least_noise)
 
-    def evidence(self, body: Body) -> Evidence | None:
+    def evidence(self, body: PointMasses) -> Evidence | None:
         """None if too few projections show the body's place, or its shadow is as even as their level."""
         fits = np.zeros((len(self._witnesses), 3))
         scale = THRESHOLDS.shadow_error / self.noise
@@ -109,20 +109,20 @@ class Residuals:
         amplitudes, weights, doubts = fits[fits[:, 1] > 0].T
         if len(weights) < THRESHOLDS.min_witnesses:
             return None
-        amplitude = _weighted_median(amplitudes, weights)
+        amplitude = weighted_median(amplitudes, weights)
         # The clutter that this shadow meets shows in how the projections disagree.
         scatter = SIGMA_PER_MAD * float(np.median(np.abs(amplitudes - amplitude) * np.sqrt(weights)))
         return Evidence(
             amplitude,
             amplitude * math.sqrt(weights.sum()) / max(scatter, self.noise),
-            THRESHOLDS.shadow_error * _weighted_median(doubts, weights),
+            THRESHOLDS.shadow_error * weighted_median(doubts, weights),
         )
 
-    def subtract(self, body: Body) -> None:
+    def subtract(self, body: PointMasses) -> None:
         """Take a flaw's shadow out of every projection, and trust the rays through it less from now on."""
         self._add(body, 1.0)
 
-    def restore(self, body: Body) -> None:
+    def restore(self, body: PointMasses) -> None:
         """Undo `subtract`."""
         self._add(body, -1.0)
 
@@ -144,7 +144,7 @@ class Residuals:
         rows, columns, start = self._layout[index]
         return cells[start : start + rows * columns].reshape(rows, columns)
 
-    def _add(self, body: Body, sign: float) -> None:
+    def _add(self, body: PointMasses, sign: float) -> None:
         def in_views(start: int, stop: int) -> None:
             _subtract(*body, sign, self._frames[start:stop], self._layout[start:stop], self._cells, self._doubts)
 
@@ -182,12 +182,6 @@ def _corners(shadow: Float32s, out: Float32s) -> None:
     smooth_plane(out)
     out -= THRESHOLDS.corner_bends * np.median(out[::8, ::8])
     np.maximum(out * THRESHOLDS.corner_error, 0, out=out)
-
-
-def _weighted_median(values: Floats, weights: Floats) -> float:
-    order = np.argsort(values)
-    running = np.cumsum(weights[order])
-    return float(values[order[np.searchsorted(running, running[-1] / 2)]])
 
 
 @kernel

@@ -8,6 +8,7 @@ import numpy as np
 
 from laminoscan._core.arrays import Floats
 from laminoscan._core.progress import OnProgress, Progress
+from laminoscan._core.statistics import weighted_median
 from laminoscan.detection.pores import THRESHOLDS
 from laminoscan.detection.pores.examination import Examined, examine
 from laminoscan.detection.pores.visibility import smallest_in_all
@@ -68,7 +69,7 @@ def gather(parts: Sequence[Examined], settings: DetectionSettings) -> DetectionR
     if not seen:
         return DetectionResult.unseen(flag("no-material"), max((part.attenuation_per_mm for part in parts), default=0))
     weights = [part.inspected_mm3 for part in seen]
-    attenuation = _weighted_median([part.attenuation_per_mm for part in seen], weights)
+    attenuation = weighted_median([part.attenuation_per_mm for part in seen], weights)
     detectability = Detectability(
         smallest_visible_mm=smallest_in_all([part.sight for part in seen if part.sight]),
         uninspected_percent=max(round(100 * (1 - sum(weights) / sum(part.part_mm3 for part in parts)), 3), 0.0),
@@ -76,7 +77,7 @@ def gather(parts: Sequence[Examined], settings: DetectionSettings) -> DetectionR
         air_percent=100 * sum(part.air_mm3 for part in parts) / sum(part.core_mm3 for part in parts),
     )
     flags = (*(each for part in parts for each in part.flags), *_odd_tiles(parts, attenuation, settings))
-    noise = _weighted_median([part.noise_per_mm for part in seen], weights)
+    noise = weighted_median([part.noise_per_mm for part in seen], weights)
     indications = each_once([part.indications for part in parts])
     return DetectionResult(tuple(indications), detectability, attenuation, noise, flags)
 
@@ -121,12 +122,6 @@ def _is_cut(indication: Indication, window: Box, grid: Grid) -> bool:
         or (span.stop < count and high >= span.stop - THRESHOLDS.tile_clearance_voxels)
         for low, high, span, count in zip(*ends, window, grid.shape, strict=True)
     )
-
-
-def _weighted_median(values: Sequence[float], weights: Sequence[float]) -> float:
-    order = np.argsort(values)
-    running = np.cumsum(np.take(weights, order))
-    return values[int(order[np.searchsorted(running, running[-1] / 2)])]
 
 
 def _odd_tiles(parts: Sequence[Examined], attenuation: float, settings: DetectionSettings) -> Iterator[Flag]:

@@ -13,10 +13,6 @@ from laminoscan.errors import InputError
 from laminoscan.findings import Flag, flag
 
 _MAX_BYTES = 4_000_000
-UNVERIFIED = (
-    "The direction of rotation and the signs of offset and roll are unverified for this format; "
-    "laminoscan calibrate finds them from the projections."
-)
 CHECK_ONCE = "Check the handedness once: lettering on a part's face at the highest z must not read mirrored."
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from laminoscan._core.table import NoHeader, TextTable, plain, split_table
+from laminoscan._core.table import NoHeader, TextTable, bare, plain, split_table
 from laminoscan._core.text import quantity
 from laminoscan.errors import InputError, naming
 from laminoscan.findings import Side
@@ -18,8 +18,9 @@ _HEADS = {
     "side": "side|layer|tb|topbottom|boardside",
     "package": "package|footprint|pattern",
 }
-_MM_PER_UNIT = {"mm": 1.0, "mil": 0.0254, "mils": 0.0254, "in": 25.4, "inch": 25.4, "inches": 25.4, "um": 0.001}
-_UNIT = "|".join(sorted(_MM_PER_UNIT, key=len, reverse=True))
+MM_PER_UNIT = {"mm": 1.0, "mil": 0.0254, "mils": 0.0254, "in": 25.4, "inch": 25.4, "inches": 25.4}
+MM_PER_UNIT |= dict.fromkeys(("um", "µm", "μm"), 0.001)
+_UNIT = "|".join(sorted(MM_PER_UNIT, key=len, reverse=True))
 _SIDES: dict[str, Side] = dict.fromkeys(("top", "t", "toplayer", "f", "front", "fcu", "1"), "top")
 _SIDES |= dict.fromkeys(("bottom", "bot", "b", "bottomlayer", "back", "bcu", "2"), "bottom")
 
@@ -44,7 +45,7 @@ def read_placements(path: Path, text: str) -> list[Component] | None:
         x, y = (_length_mm(cells[axis], columns[axis][1] or (stated and stated[1]) or "mm", where) for axis in "xy")
         if (turn_deg := quantity(re.sub(r"°|deg", "", cells.get("turn", "")) or "0")) is None:
             raise InputError(f"{where}: {cells['turn'][:40]!r} is no rotation. Give degrees, such as 90.")
-        if not (side := _SIDES.get(_key(cells.get("side", usual_side)))):
+        if not (side := _SIDES.get(bare(cells.get("side", usual_side)))):
             raise InputError(f"{where}: {cells['side'][:40]!r} is no side of the board. Write top or bottom.")
         components[cells["name"]] = Component(cells["name"], complex(x, y), turn_deg, side, cells.get("package", ""))
     return list(components.values())
@@ -63,13 +64,9 @@ def _table(text: str) -> TextTable | None:
     return None
 
 
-def _key(head: str) -> str:
-    return re.sub(r"[\W_]", "", plain(head))
-
-
 def _columns(heads: list[str]) -> dict[str, tuple[int, str | None]]:
     """Each one's place, and the unit in its head."""
-    keys, found = ["" if re.search("[,;|]", head) else _key(head) for head in heads], {}
+    keys, found = ["" if re.search("[,;|]", head) else bare(head) for head in heads], {}
     for column, names in _HEADS.items():
         for name in reversed(names.split("|")):
             for index, key in enumerate(keys):
@@ -88,4 +85,4 @@ def _length_mm(text: str, unit: str, where: str) -> float:
     value = quantity(text[: own.start()] if own else text)
     if value is None or abs(value) > 1e7:
         raise InputError(f"{where}: {text[:40]!r} is no position. Give a number, such as -1.27.")
-    return value * _MM_PER_UNIT[(own[1] if own else unit).lower()]
+    return value * MM_PER_UNIT[(own[1] if own else unit).lower()]

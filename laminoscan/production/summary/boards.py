@@ -32,7 +32,7 @@ _REPEATED = {
 }
 
 
-class Listing(NamedTuple):
+class FaultTable(NamedTuple):
     title: str
     heads: tuple[str, ...]
     rows: list[tuple[str, ...]]
@@ -76,7 +76,7 @@ class BoardTrends:
         for component, own in shares.items():
             self.voids[component] += [(number, float(np.mean(own)), max(own))] if own else []
 
-    def listings(self) -> list[Listing]:
+    def listings(self) -> list[FaultTable]:
         return [each for each in (self._components(), self._pins(), self.repeatability()) if each.rows]
 
     def chart(self) -> str:
@@ -97,7 +97,7 @@ class BoardTrends:
 
         return chart_svg(title, _CHART, draw) if lines else ""
 
-    def _components(self) -> Listing:
+    def _components(self) -> FaultTable:
         bad = Counter[str]()
         for (component, _), count in self.faulty.items():
             bad[component] += count
@@ -110,16 +110,16 @@ class BoardTrends:
 
         heads = "Component", "Joints", "At fault", "Per million", "Mean voids (%)", "Most voids (%)"
         worst = sorted(self.joints, key=lambda each: (-bad[each], -self.joints[each]))
-        return Listing("Components" + _first_of(len(worst)), heads, list(map(row, worst[:_MOST_ROWS])))
+        return FaultTable("Components" + _first_of(len(worst)), heads, list(map(row, worst[:_MOST_ROWS])))
 
-    def _pins(self) -> Listing:
+    def _pins(self) -> FaultTable:
         rows: list[tuple[str, ...]] = [
             (one_line(name), f"{count} of {len(self.numbers)}", one_line(", ".join(sorted(self.faults[name]))))
             for (_, name), count in self.faulty.most_common(_MOST_ROWS)
         ]
-        return Listing("Joints at fault" + _first_of(len(self.faulty)), ("Joint", "Scans", "Why"), rows)
+        return FaultTable("Joints at fault" + _first_of(len(self.faulty)), ("Joint", "Scans", "Why"), rows)
 
-    def repeatability(self) -> Listing:
+    def repeatability(self) -> FaultTable:
         """The standard deviation is pooled over the joints."""
         groups: dict[tuple[str, str], dict[str, list[float]]] = defaultdict(dict)
         for (serial, measure, name), values in self.readings.items():
@@ -143,7 +143,7 @@ class BoardTrends:
                 )
             )
         heads = "Serial and measure", "Scans", "Standard deviation", "Widest range", "Verdicts that changed"
-        return Listing("Repeatability", heads, rows)
+        return FaultTable("Repeatability", heads, rows)
 
 
 def board_trends(scans: Sequence[Outcome]) -> list[BoardTrends]:

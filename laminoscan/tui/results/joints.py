@@ -21,7 +21,7 @@ from laminoscan.results.units import LengthUnit
 from laminoscan.tui.pages import Task
 from laminoscan.tui.results.panels import number_cells
 from laminoscan.tui.verdicts import one_line, toned
-from laminoscan.workspace.balls import BallGrid, BallSite, lay_out
+from laminoscan.workspace.balls import BallSite, BallTable, lay_out
 
 # Gravest first: that one shows where two balls share a cell.
 _LOOKS = {
@@ -42,7 +42,7 @@ class BallMap(Static):
     class Picked(Message):
         ball: BallSite
 
-    def __init__(self, components: dict[str, BallGrid]) -> None:
+    def __init__(self, components: dict[str, BallTable]) -> None:
         super().__init__()
         self._components, self._cells = components, dict[tuple[int, int], BallSite]()
 

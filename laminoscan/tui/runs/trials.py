@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from laminoscan._core.progress import OnProgress
     from laminoscan.pipeline.calibration import Calibrated
     from laminoscan.pipeline.comparison import MethodTrial
-    from laminoscan.pipeline.sweep import Sweep
+    from laminoscan.pipeline.sweep import AlignmentSweep
 
 
 class CheckScreen(Sheet):
@@ -159,7 +159,7 @@ Enter writes a new geometry file with this value, and opens the recipe with it, 
 
     def __init__(self, recipe: Path, scan: Path) -> None:
         super().__init__(recipe, scan)
-        self._found: Sweep | None = None
+        self._found: AlignmentSweep | None = None
         self._asked: tuple[str, float | None, float | None] = ("offset", None, None)
         self._step = self._slice = self._halvings = 0
 

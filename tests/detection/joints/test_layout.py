@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from laminoscan.detection.joints.layout import Pads, listed_grid, own_grid, read_pads
+from laminoscan.detection.joints.layout import listed_grid, own_grid
 from laminoscan.errors import InputError
 from laminoscan.geometry.board import ball_name
+from laminoscan.io.design.pad_list import Pads, read_pads
 
 
 def test_rows_skip_the_letters_that_jedec_skips():

@@ -5,7 +5,7 @@ import pytest
 
 from laminoscan._core.progress import ignore_progress
 from laminoscan._core.simd import aligned_zeros
-from laminoscan.detection.pores.residuals import Body, Residuals
+from laminoscan.detection.pores.residuals import PointMasses, Residuals
 from laminoscan.geometry import Grid
 from laminoscan.prepared_scan import PreparedScan
 from laminoscan.reconstruction.reconstruct import measure_rays
@@ -19,7 +19,7 @@ PER_MM = 0.1
 def ball(centre_mm, diameter_mm):
     places = np.argwhere(distances_mm(GRID, centre_mm) < diameter_mm / 2)
     share = np.pi / 6 * diameter_mm**3 / (len(places) * 0.2**3)
-    return Body.of(places, np.full(len(places), share * PER_MM), GRID)
+    return PointMasses.of(places, np.full(len(places), share * PER_MM), GRID)
 
 
 @pytest.mark.parametrize("rig", LAMINOGRAPHY)
