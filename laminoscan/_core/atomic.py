@@ -161,11 +161,11 @@ def check_writable(folder: Path, blamed: Path | None = None) -> None:
 
 def _discard(folder: Path) -> None:
     """Windows keeps a folder for as long as anyone, such as another run's sweep, is looking into it."""
-    for pause_s in (0, *_RETRY_PAUSES_S):
-        time.sleep(pause_s)
-        shutil.rmtree(folder, ignore_errors=True)
-        if not os.path.lexists(folder):
-            return
+    shutil.rmtree(folder, ignore_errors=True)
+    for pause_s in _RETRY_PAUSES_S:
+        if os.path.lexists(folder):
+            time.sleep(pause_s)
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 @cache

@@ -43,5 +43,5 @@ def test_the_page_runs_from_top_to_bottom(images, integrals, small_loaded, small
     for block in blocks:
         if "astra(" not in block or importlib.util.find_spec("astra"):
             exec(block, names)
-    assert Path("slice.png").stat().st_size
+    assert all(isinstance(names[axis], int) for axis in "zyx")
     assert (names["passed"], names["report"].heading.serial) == (False, "A-0001")

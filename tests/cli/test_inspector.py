@@ -64,7 +64,7 @@ def test_the_rules_judge_an_added_indication(call, shown, kind, x_mm, size_mm, v
     assert call("verify", "sound", "--result-only")[0] == 0
 
 
-def test_a_batchs_summary_among_the_results_is_passed_over(call):
+def test_a_batchs_summary_among_the_results_is_passed_over(call, shown):
     Path("summary-2.csv").touch()
     assert call("verify", "sound", "summary-2.csv", "--result-only")[0] == 0
     assert call("verify", "summary-2.csv")[0] == 2

@@ -126,6 +126,7 @@ class PoreThresholds:
     crack_gap_voxels: float = 6  # chosen: pieces this near are one crack
     crack_length_share: float = 0.2  # the uncertainty of a length, from its fading tips; measured
     crack_length_sigmas: float = 1.5  # over its score: the further share of a faint crack that noise hides; measured
+    crack_taper_voxels: float = 40  # chosen: of a longer crack, only the ends are taken to fade
     crack_length_voxels: float = 2  # chosen with that
 
     # Flat indications, which only the sums along z show.

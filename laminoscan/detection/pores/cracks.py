@@ -195,8 +195,10 @@ def to_its_tips(crack: Crack, finest: Scale, pores: Sequence[Voxels]) -> Crack:
 
 def length_uncertainty_mm(length_mm: float, score: float, voxel_mm: float) -> float:
     """Its tips fade, and the sooner the fainter it is."""
-    share = THRESHOLDS.crack_length_share + THRESHOLDS.crack_length_sigmas / max(score, 1)
-    return share * length_mm + THRESHOLDS.crack_length_voxels * voxel_mm
+    hidden_mm = (
+        THRESHOLDS.crack_length_sigmas / max(score, 1) * min(length_mm, THRESHOLDS.crack_taper_voxels * voxel_mm)
+    )
+    return THRESHOLDS.crack_length_share * length_mm + hidden_mm + THRESHOLDS.crack_length_voxels * voxel_mm
 
 
 def crack_indication(crack: Crack, grid: Grid, attenuation_per_mm: float) -> Indication:
