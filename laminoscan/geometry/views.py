@@ -47,6 +47,16 @@ class View:
         return np.asarray(np.linalg.inv(self.to_ray), np.float64)
 
     @property
+    def camera(self) -> Floats:
+        """3 x 4: a point (x, y, z, 1) to (w column, w row, w)."""
+        return np.column_stack([self.to_pixel, -self.to_pixel @ self.source])
+
+    def camera_over(self, first_mm: tuple[float, float], pitch_mm: float) -> Floats:
+        """As `camera`, for (column, row, z, 1) of a map that begins at this x and y."""
+        (x, y), steps = first_mm, self.to_pixel * (pitch_mm, pitch_mm, 1)
+        return np.column_stack([steps, self.to_pixel @ (np.array([x, y, 0]) - self.source)])
+
+    @property
     def beam_planes(self) -> Floats:
         """(4, 3): a point is in the beam if `beam_planes @ (point - source)` is positive throughout."""
         column, row, w = self.to_pixel

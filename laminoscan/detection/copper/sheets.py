@@ -229,12 +229,7 @@ class _Solver:
                 if scaled is not None:
                     hits = self.stack.hits(view)
                     rest = rest - weights * self.stack.forward(scaled, slice(None), hits) / np.maximum(hits[4], 1)
-                source = view.source - (first.real, first.imag, 0)
-                frame = np.column_stack([view.to_pixel, -view.to_pixel @ source]) * (
-                    *[self.stack.canvas.pitch_mm] * 2,
-                    1,
-                    1,
-                )
+                frame = view.camera_over((first.real, first.imag), self.stack.canvas.pitch_mm)
                 _back(rest, weights, frame.astype(np.float32), self.stack.heights_mm, self.stack.depths_mm, sums)
             return sums
 

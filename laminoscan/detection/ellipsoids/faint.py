@@ -20,7 +20,6 @@ from laminoscan._core.threads import in_threads
 from laminoscan.detection.ellipsoids import THRESHOLDS
 from laminoscan.detection.ellipsoids.depths import lie_inside
 from laminoscan.detection.ellipsoids.edges import SoundProjection
-from laminoscan.detection.ellipsoids.patches import frame_of
 from laminoscan.findings import Indication
 from laminoscan.geometry import Grid, View
 from laminoscan.prepared_scan import PreparedScan
@@ -108,7 +107,7 @@ class _Search:
     def add(self, images: Sequence[Float32s], views: Sequence[View]) -> None:
         first = -(self.binning - 1) / 2
         to_cells = np.array([[1, 0, first], [0, 1, first], [0, 0, self.binning]]) / self.binning
-        frames, stack, (x, y, z) = to_cells @ [frame_of(view) for view in views], np.array(images), self.axes_mm
+        frames, stack, (x, y, z) = to_cells @ [view.camera for view in views], np.array(images), self.axes_mm
         in_threads(lambda k: _add(stack, frames, x, y, z[k], self.sums[k]), range(len(z)))
 
     def spots(self, attenuation_per_mm: float) -> Iterator[Indication]:

@@ -34,7 +34,7 @@ class Patches:
 
     cells: Float32s  # all patches, row by row, less the sound part; NaN where nothing was measured
     boxes: Integers  # first column, first row, columns and rows of cells, pixels a cell, place in `cells`
-    frames: Floats  # (projections, 3, 4), by `frame_of`
+    frames: Floats  # (projections, 3, 4), each view's `camera`
     levels: Floats  # the line integral beside the indication; NaN for a patch that is not whole
     lengths_mm: Floats  # of the same rays in the sound part
     fixed_share: float  # of the noise's variance, which is the same in every projection
@@ -54,7 +54,7 @@ def cut_patches(
     wanted = min(count, max(min(_MOST_PATCHES // len(centres_mm), _MOST_PROJECTIONS), _FEWEST_PROJECTIONS))
     indices = evenly_spaced(count, wanted)
     views = [scan.geometry[index] for index in indices]
-    frames = np.array([frame_of(view) for view in views])
+    frames = np.array([view.camera for view in views])
     boxes = _boxes(frames, centres_mm, radii_mm, scan.geometry.detector_shape)
     cells = np.empty((boxes[..., 2] * boxes[..., 3]).sum(), np.float32)
     borders = np.full((len(centres_mm), wanted, 2), np.nan)
@@ -94,11 +94,6 @@ def _lengths_in(boxes: Integers, scan: PreparedScan, view: View, sound: SoundPro
         window = view.window(top, left, rows, columns)
         lengths_mm[top : top + rows, left : left + columns] = sound.lengths_mm(scan.shape, window)
     return lengths_mm
-
-
-def frame_of(view: View) -> Floats:
-    """(3, 4): (x, y, z, 1) to (w column, w row, w)."""
-    return view.to_pixel @ np.column_stack([np.eye(3), -view.source])
 
 
 def fixed_noise_share(scan: PreparedScan) -> float:

@@ -14,8 +14,8 @@ from laminoscan.detection.joints import THRESHOLDS
 from laminoscan.detection.joints.balls import ANGLES, Ball, sample
 from laminoscan.detection.joints.bridges import find_bridges
 from laminoscan.detection.joints.forms import BallForm, forms_of
-from laminoscan.detection.joints.layout import PadLayout, designed_grid, listed_grid, own_grid, tree
-from laminoscan.detection.joints.packages import heights_mm, packages_of, usual
+from laminoscan.detection.joints.layout import PadLayout, designed_grid, listed_grid, tree
+from laminoscan.detection.joints.packages import grid_of, heights_mm, packages_of, usual
 from laminoscan.detection.joints.shadows import Shadows, SoundBall
 from laminoscan.detection.joints.tally import Tally
 from laminoscan.detection.joints.voids import Voiding, sound_ball_of, voiding_of
@@ -73,7 +73,7 @@ def free_grids(balls: Sequence[Ball], pads: Pads | None) -> list[BallGrid]:
             [p for p in packages if p not in listed],
         )
     for package in packages:
-        grids.append(BallGrid([package], _own_grid(package), f"P{len(grids) + 1}" if grids else None))
+        grids.append(BallGrid([package], grid_of(package), f"P{len(grids) + 1}" if grids else None))
     return grids
 
 
@@ -103,7 +103,7 @@ def designed_grids(balls: Sequence[Ball], board: PlacedBoard, lands: Sequence[La
         )
         tiers = [each for each in above if len(each) >= THRESHOLDS.min_package_balls]
         for number, tier in enumerate(tiers if first else (), 2):
-            yield BallGrid([tier], _own_grid(tier), f"{component}/{number}", side)
+            yield BallGrid([tier], grid_of(tier), f"{component}/{number}", side)
 
 
 def measure_grids(
@@ -126,10 +126,6 @@ def measure_grids(
         elif len(packages) > 1:
             sizes = ", ".join(f"{each:.2f}" for each in widths_mm)
             tally.notes.append(f"The packages' balls are {sizes} mm across. Each is judged against its own package.")
-
-
-def _own_grid(balls: Sequence[Ball]) -> PadLayout:
-    return own_grid(np.array([ball.place for ball in balls]))
 
 
 def _stands_up(package: Sequence[Ball], board: PlacedBoard, side: Side) -> bool:

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from laminoscan._core.arrays import Floats
 from laminoscan.detection.joints import THRESHOLDS
 from laminoscan.detection.joints.balls import Ball
-from laminoscan.detection.joints.layout import own_grid, tree
+from laminoscan.detection.joints.layout import PadLayout, own_grid, tree
 from laminoscan.geometry.board import as_pairs
 
 _NEIGHBOURS = 24
@@ -20,6 +20,10 @@ def packages_of(balls: Sequence[Ball]) -> list[list[Ball]]:
     groups = [_without_dabs(group) for group in _grouped(balls)]
     groups.sort(key=lambda group: -sum(ball.mass for ball in group))
     return [group for group in groups if group is groups[0] or _is_a_package(group, groups[0])]
+
+
+def grid_of(balls: Sequence[Ball]) -> PadLayout:
+    return own_grid(np.array([ball.place for ball in balls]))
 
 
 def usual(balls: Sequence[Ball], name: str) -> float:
@@ -80,5 +84,5 @@ def _is_a_package(group: list[Ball], heaviest: list[Ball]) -> bool:
         return False
     if usual(group, "level_per_mm") < THRESHOLDS.min_package_contrast * usual(heaviest, "level_per_mm"):
         return False
-    held = own_grid(np.array([ball.place for ball in group])).holds >= 0
+    held = grid_of(group).holds >= 0
     return bool(held.sum() > 0.8 * len(group) and held.mean() > THRESHOLDS.min_package_share)

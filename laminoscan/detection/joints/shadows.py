@@ -95,7 +95,7 @@ class Shadows:
 
         def read(number: int) -> None:
             image = np.ascontiguousarray(projections[int(chosen[number])], np.float32)
-            _sample(image, _frame(geometry[int(chosen[number])]), centres_mm, step_mm, values[number])
+            _sample(image, geometry[int(chosen[number])].camera, centres_mm, step_mm, values[number])
 
         in_threads(read, range(len(chosen)))
         offsets = others_mm - np.pad(centres_mm, ((0, 0), (0, 1)))[:, None]
@@ -228,10 +228,6 @@ def _stretches(view: View, point_mm: Floats, side: int) -> Float32s:
     to_pixel /= math.sqrt(abs(np.linalg.det(to_pixel)))
     frequencies = np.stack(np.meshgrid(fft.rfftfreq(side), fft.fftfreq(side)), axis=-1)
     return np.asarray(((frequencies @ to_pixel.T) ** 2).sum(-1), np.float32)
-
-
-def _frame(view: View) -> Floats:
-    return np.column_stack([view.to_pixel, -view.to_pixel @ view.source])
 
 
 def _without_background(shadows: Shadows, index: int, sound: SoundBall) -> tuple[Float32s, Floats, Floats, np.ndarray]:

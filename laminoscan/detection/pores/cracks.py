@@ -9,7 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from laminoscan._core.arrays import Float32s, Floats
-from laminoscan.detection.ellipsoids.patches import fixed_noise_share, frame_of
+from laminoscan.detection.ellipsoids.patches import fixed_noise_share
 from laminoscan.detection.pores import THRESHOLDS
 from laminoscan.detection.pores.blobs import Blob
 from laminoscan.detection.pores.residuals import Evidence, PointMasses, Residuals
@@ -330,7 +330,7 @@ def _is_heavy(scores: Float32s) -> bool:
 
 def _still_noise_gain(piece: Crack, scan: PreparedScan, grid: Grid) -> float:
     """The flats' noise is in every projection, and so piles up where a point's shadow hardly moves, as on an axis."""
-    frames, share = np.array([frame_of(view) for view in thinned(scan.geometry, 16)]), fixed_noise_share(scan)
+    frames, share = np.array([view.camera for view in thinned(scan.geometry, 16)]), fixed_noise_share(scan)
 
     def variances(places: Floats) -> Floats:
         scaled = frames[..., :3] @ grid.position_mm(places).T + frames[..., 3:]

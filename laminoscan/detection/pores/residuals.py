@@ -19,7 +19,6 @@ from laminoscan._core.jit import inlined, kernel
 from laminoscan._core.sampling import evenly_spaced, scrambled
 from laminoscan._core.statistics import SIGMA_PER_MAD, robust_sigma, weighted_median
 from laminoscan._core.threads import fill, in_threads, split, thread_count
-from laminoscan.detection.ellipsoids.patches import frame_of
 from laminoscan.detection.pores import THRESHOLDS
 from laminoscan.detection.pores.smoothing import smooth_plane
 from laminoscan.geometry import Grid
@@ -75,7 +74,7 @@ class Residuals:
         """
         self.projector, rays = measured
         views = self.projector.views
-        self._frames = np.array([frame_of(view) for view in views])
+        self._frames = np.array([view.camera for view in views])
         sizes = np.array([view.rows * view.columns for view in views])
         self._layout = np.column_stack([[view.shape for view in views], sizes.cumsum() - sizes]).astype(np.intp)
         self._cells = np.empty(sizes.sum(), np.float32)

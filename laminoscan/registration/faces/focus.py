@@ -112,15 +112,9 @@ def _focused(
     """The mean and the number of the rays through each point of (layers, y, x) heights over the faces' maps."""
     sums, counts = np.zeros((2, *heights_mm.shape), np.float32)
     for view in evenly_spaced(len(rays.views), most_views):
-        _add_view(_to_pixel(rays, view, faces), rays.image(values, view), heights_mm, sums, counts)
+        camera = rays.views[view].camera_over(faces.first_mm, faces.pitch_mm).astype(np.float32)
+        _add_view(camera, rays.image(values, view), heights_mm, sums, counts)
     return sums / np.maximum(counts, 1), counts
-
-
-def _to_pixel(rays: Binned, index: int, faces: Faces) -> Float32s:
-    """3 x 4: from a map's column and row, z and 1, to (w column, w row, w)."""
-    view = rays.views[index]
-    steps: Floats = view.to_pixel * (faces.pitch_mm, faces.pitch_mm, 1)
-    return np.column_stack([steps, view.to_pixel @ ((*faces.first_mm, 0) - view.source)]).astype(np.float32)
 
 
 @inlined
