@@ -36,12 +36,12 @@ def ball_grid(folder: Path) -> dict:
     return {"board": {"design": "design", "centre_mm": [0, 0]}, "exposure": exposure}
 
 
-_ALUMINIUM = _plate("aluminium", 3, 120, prefilter="copper", prefilter_mm=0.3)  # to suit the recipes' attenuation
 _ALUMINA = {"material": [{"name": "alumina", "formula": "Al2O3", "density_g_cm3": 3.9}]}
 # The recipe, the flaw, and the part: a shipped one's name, a part file's tables, or what writes its design.
 STUDIES = (
-    ("aluminium-plate", "pore", _ALUMINIUM),
-    ("plate-two-arcs", "pore", _ALUMINIUM),
+    # The filters give the attenuation that these two recipes ask for.
+    ("aluminium-plate", "pore", _plate("aluminium", 3, 120, prefilter="copper", prefilter_mm=0.3)),
+    ("plate-two-arcs", "pore", _plate("aluminium", 3, 120, **_COPPER_FILTER)),
     ("conveyor-strip", "pore", _plate("aluminium", 5, 120, **_COPPER_FILTER)),
     ("ceramic-substrate", "pore", _plate("alumina", 0.64, 50, prefilter_mm=0.5, focal_spot_mm=0.005) | _ALUMINA),
     ("ribbed-casting", "pore", "ribbed-casting"),

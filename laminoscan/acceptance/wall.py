@@ -12,7 +12,7 @@ _LEAST_COHERENCE = 0.5  # chosen: the thickness then changes three times as much
 
 
 def wall_in(zones: Zones, zone: str | None) -> Wall | None:
-    """None if no thickness was measured there.
+    """None if no thickness was measured there. The map smooths a narrow groove, so a wall loss's own figure counts.
 
     A dense inclusion's shadow swells the faces around it, so the thickest wall may be the thickest away from those.
     """
@@ -24,9 +24,13 @@ def wall_in(zones: Zones, zone: str | None) -> Wall | None:
     if not (judged.any() and np.isfinite(top - bottom).all() and math.isfinite(zones.faces.uncertainty_mm(0))):
         return None
     thickness = np.ma.array(zones.faces.wall_mm(zones.grid), mask=~judged)
+    for loss in zones.indications:
+        place = np.abs(y - loss.centre_mm[1]).argmin(), np.abs(x - loss.centre_mm[0]).argmin()
+        if loss.wall_left_mm is not None and judged[place] and loss.wall_left_mm < thickness.min():
+            thickness[place] = loss.wall_left_mm
     least, most = (np.unravel_index(index, thickness.shape) for index in (thickness.argmin(), thickness.argmax()))
     clear = thickness.copy()
-    for each in zones.inclusions:
+    for each in (each for each in zones.indications if each.kind == "inclusion"):
         apart_mm = np.hypot(x - each.centre_mm[0], y[:, None] - each.centre_mm[1])
         clear[apart_mm < _SWOLLEN_DIAMETERS * each.diameter_mm] = np.ma.masked
     swelling_mm = float(thickness[most] - clear.filled(thickness[least]).max())

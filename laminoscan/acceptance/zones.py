@@ -82,7 +82,7 @@ EVERYWHERE = ZoneBox(np.full(3, -np.inf), np.full(3, np.inf))
 class Zones:
     """The zones in the volume `grid`, on a part of some `shape`. Either may be unknown.
 
-    On a board, the material is that of its `joints`.
+    On a board, the material is that of its `joints`. The `indications` are those that bear on measured faces.
     """
 
     def __init__(
@@ -93,7 +93,7 @@ class Zones:
         joints: Sequence[Joint] = (),
         indications: Sequence[Indication] = (),
     ) -> None:
-        self.inclusions = [each for each in indications if each.kind == "inclusion"]
+        self.indications = indications
         self.grid, self.faces = grid, shape if isinstance(shape, Faces) else None
         self.voxel_mm = max(grid.voxel_mm) if grid else None
         self._volume = ZoneBox.around(grid.centre_mm, grid.size_mm) if grid else EVERYWHERE

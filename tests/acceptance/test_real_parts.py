@@ -128,6 +128,12 @@ def test_a_wall_that_is_thickest_beside_an_inclusion_may_be_only_its_shadow():
     assert found.wall.greatest_mm - found.wall.greatest_uncertainty_mm == pytest.approx(3.4, abs=0.02)
 
 
+def test_the_thinnest_wall_is_a_grooves_that_the_map_smooths_away():
+    wall = judged([wall_loss(left_mm=1.7)], [], shape=faces(0)).wall
+    assert (wall.least_mm, *wall.least_at_mm) == pytest.approx((1.7, -5, 2), abs=0.06)
+    assert judged([wall_loss(left_mm=1.7)], [], [SKIPPED], shape=faces(0)).wall.least_mm == pytest.approx(3)
+
+
 def test_a_pipes_wall_is_measured_across_itself():
     inner, outer = (np.sqrt(radius**2 - X[0] ** 2 + 0 * Y[0]).astype(np.float32) - 19 for radius in (18, 20))
     pipe = replace(faces(), bottom_mm=inner, top_mm=outer)

@@ -67,7 +67,7 @@ class SizingThresholds:
     contrast_error: float = 0.05  # before the pores refine it; chosen
     contrast_error_without_shape: float = 0.3  # chosen: the attenuation may be a plate's, smeared over a deeper box
     min_error: float = 0.025  # what is left of that at best; chosen
-    min_error_voxels: float = 0.06  # of a diameter, from the faces' roughness over it; measured on rough plates
+    min_error_voxels: float = 0.08  # of a diameter, from the faces' roughness over it; measured on rough plates
     rind_pitches: float = 2  # measured faces take up some of a pore that is nearer to them; measured
     # Of the diameter of one that touches them: for each pitch that it spans, and at most. Covers 95 %, as measured.
     rind_uncertainty_shares: tuple[float, float] = 0.065, 0.45

@@ -33,7 +33,7 @@ _FAINTEST = 0.005  # of a line integral; a tube's drift alone darkens a projecti
 _LEAST_DRIFT = 0.002  # that is worth a note, or worth following from one projection to the next
 _MOST_MISFIT = 0.03  # of the rays; a pore of a tenth of the volume's width shades 1 %
 _SPARE_VOXELS = 2  # that a face may lie outside the volume: the skin in which no flaw is told from the face anyway
-_ERRORS = 0.05, 0.2  # of the wall and of its relief; each covers 95 %, as measured on simulated parts
+_ERRORS = 0.05, 0.25  # of the wall and of its relief; each covers 95 %, as measured on simulated parts
 
 
 @dataclass(frozen=True, eq=False)
