@@ -18,7 +18,7 @@ def fit(tmp_path):
     return lambda words: CliRunner().invoke(app, ["pod", "fit", str(table), "--size", "a", *words.split()])
 
 
-@pytest.mark.skipif(not EXAMPLE_3.exists(), reason="the handbook's examples are not in ../shared")
+@pytest.mark.skipif(not EXAMPLE_3.exists(), reason="the handbook's examples are not beside the checkout")
 @pytest.mark.parametrize(("scale", "a90_95"), [("linear", 0.1974), ("log", 0.2106)])
 def test_the_handbooks_example(scale, a90_95):
     words = "--size", "length.inch", "--hit", "hit.miss", "--json", "--scale", scale
@@ -26,7 +26,7 @@ def test_the_handbooks_example(scale, a90_95):
     assert found["a90_95"] == pytest.approx(a90_95, abs=5e-5)
 
 
-@pytest.mark.skipif(not EXAMPLE_1.exists(), reason="the handbook's examples are not in ../shared")
+@pytest.mark.skipif(not EXAMPLE_1.exists(), reason="the handbook's examples are not beside the checkout")
 def test_the_handbooks_example_of_a_signal():
     words = "--size", "size", "--signal", "Test B", "--threshold", "200", "--floor", "50", "--ceiling", "1375", "--json"
     found = json.loads(CliRunner().invoke(app, ["pod", "fit", str(EXAMPLE_1), *words]).stdout)

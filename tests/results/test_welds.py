@@ -104,4 +104,6 @@ def test_diconde_has_a_cracks_outline(result, tmp_path):
 
 
 def test_python_reads_the_thickness_map(result):
-    assert laminoscan.read_volume(result).thickness_mm.min() == pytest.approx(read_report(result).wall.least_mm)
+    """The pit leaves 2 mm, and its bottom lies between four columns."""
+    assert laminoscan.read_volume(result).thickness_mm.min() == pytest.approx(2.00125)
+    assert read_report(result).wall.least_mm == 2
